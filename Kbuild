@@ -1,0 +1,59 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# Each module is one crate. A crate leaves its metadata for the crates above it, and its module
+# exports those of its symbols that they turn out to use.
+
+rustflags-y += --cfg kernel
+
+# $(call rust-module,name,directory,the modules that it depends on)
+define rust-module
+obj-m += $1.o
+$1-y += $2/$1.o $2/exports.o
+crate-$1 := $$(obj)/$2/$1.o
+crates += $$(crate-$1)
+targets += $2/exports.c
+clean-files += lib$1.rmeta $2/exports.c
+RUSTFLAGS_$2/$1.o += --emit=metadata=$$(obj)/lib$1.rmeta -L $$(obj) $$(addprefix --extern ,$3)
+$$(crate-$1): $$(foreach lower,$3,$$(crate-$$(lower)))
+$$(obj)/$2/exports.c: private exporter := $$(crate-$1)
+export-lists += $$(obj)/$2/exports.c
+endef
+
+$(eval $(call rust-module,libcfs,rust))
+$(eval $(call rust-module,lnet,lnet,libcfs))
+$(eval $(call rust-module,ksocklnd,lnd/ksocklnd,libcfs lnet))
+#MODULES
+
+quiet_cmd_exports = EXPORTS $@
+      cmd_exports = NM=$(NM) $(CONFIG_SHELL) $(src)/scripts/list-exports $(exporter) $(crates) > $@
+
+$(export-lists): $(crates) $(src)/scripts/list-exports FORCE
+	$(call if_changed,exports)
+
+# Bindings that the kernel crate lacks, and C wrappers for those that are static inline.
+libcfs-y += rust/inline_wrappers.o
+CFLAGS_rust/inline_wrappers.o += -Wno-missing-prototypes -Wno-missing-declarations
+targets += rust/bindings_generated.rs
+clean-files += rust/bindings_generated.rs rust/inline_wrappers.c
+
+# libclang needs only the flags that decide what the headers declare and how it is laid out.
+bindgen-c-flags = $(filter -D% -I% -std=% -fms-extensions -fshort-wchar -funsigned-char -mfentry, \
+		$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS)) \
+	$(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/linux/compiler_types.h \
+	--target=$(UTS_MACHINE)-linux-gnu -fms-extensions -w -D__BINDGEN__ -DMODULE \
+	-DKBUILD_MODNAME='"libcfs"' -DKBUILD_BASENAME='"libcfs"'
+
+quiet_cmd_bindgen = BINDGEN $@
+      cmd_bindgen = $(BINDGEN) $(abspath $<) -o $@ --use-core --ctypes-prefix ::kernel::ffi \
+	--rust-target 1.85 --no-layout-tests --no-doc-comments --no-derive-debug \
+	--with-derive-default \
+	$$(grep '^--' $(src)/rust/bindings.flags) \
+	--wrap-static-fns --wrap-static-fns-path $(obj)/rust/inline_wrappers -- $(bindgen-c-flags)
+
+$(obj)/rust/bindings_generated.rs: $(src)/rust/bindings.h $(src)/rust/bindings.flags \
+		$(objtree)/include/generated/autoconf.h FORCE
+	$(call if_changed,bindgen)
+
+$(obj)/rust/inline_wrappers.c: $(obj)/rust/bindings_generated.rs ;
+$(crate-libcfs): $(obj)/rust/bindings_generated.rs
+$(crate-libcfs): export LIBCFS_BINDINGS := $(abspath $(obj)/rust/bindings_generated.rs)

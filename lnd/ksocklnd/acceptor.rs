@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The listening socket that all TCP interfaces share.
+
+use crate::handshake;
+use libcfs::{
+    future::yield_now,
+    net::Listener,
+    prelude::*,
+    sync::Semaphore,
+    task::{Scope, Spawner},
+    time::{sleep, within},
+};
+use lnet::Lnet;
+
+/// Connections that have not introduced themselves yet. More wait in the listen queue.
+const MAX_HANDSHAKES: u32 = 1024;
+const PAUSE_AFTER_ERROR: Duration = seconds(1);
+
+pub(crate) struct Acceptor {
+    lnet: Arc<Lnet>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    interfaces: usize,
+    tasks: Option<Scope>,
+}
+
+impl Acceptor {
+    pub(crate) fn new(lnet: Arc<Lnet>) -> Result<Arc<Self>> {
+        new_arc(Self { lnet, state: new_mutex!(State::default())? })
+    }
+
+    pub(crate) fn port(&self) -> u16 {
+        self.lnet.params().accept_port.get() as u16
+    }
+
+    fn listen(&self) -> Result<Scope> {
+        let (port, params) = (self.port(), self.lnet.params());
+        let listener = Listener::bind(port, params.accept_backlog.get())
+            .map_err(|error| refuse!(error, "Cannot listen on port {port}: {error}"))?;
+        let (tasks, handshakes) = (Scope::new()?, Semaphore::new(MAX_HANDSHAKES)?);
+        tasks.spawn(accept_all(self.lnet.clone(), listener, handshakes, tasks.spawner()))?;
+        info!("Accept {}, port {port}", params.accept.get());
+        Ok(tasks)
+    }
+}
+
+/// Keeps the acceptor listening for one interface.
+pub(crate) struct Listening(Arc<Acceptor>);
+
+impl Listening {
+    pub(crate) fn start(acceptor: Arc<Acceptor>) -> Result<Self> {
+        let mut state = acceptor.state.lock();
+        if state.tasks.is_none() && acceptor.lnet.params().accept.get() != "none" {
+            state.tasks = Some(acceptor.listen()?);
+        }
+        state.interfaces += 1;
+        drop(state);
+        Ok(Self(acceptor))
+    }
+}
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.interfaces -= 1;
+        if state.interfaces == 0 {
+            state.tasks = None;
+        }
+    }
+}
+
+async fn accept_all(lnet: Arc<Lnet>, listener: Listener, handshakes: Semaphore, tasks: Spawner) {
+    loop {
+        let permit = handshakes.acquire().await;
+        let lnet = lnet.clone();
+        let started = listener.accept().await.and_then(|stream| {
+            // A connection that is gone already is not worth a pause.
+            let Ok(address) = stream.peer_address() else { return Ok(()) };
+            tasks.spawn(async move {
+                let _permit = permit;
+                let timeout = lnet.params().accept_timeout.seconds();
+                let answered = within(timeout, handshake::answer(&lnet, stream, address)).await;
+                if let Err(reason) = answered.unwrap_or(Err("it did not introduce itself in time")) {
+                    error!("Refusing a connection from {address}: {reason}");
+                }
+            })
+        });
+        match started {
+            Ok(()) | Err(ESHUTDOWN) => yield_now().await,
+            Err(error) => {
+                error!("Cannot accept connections: {error}");
+                sleep(PAUSE_AFTER_ERROR).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Both sides of making a connection.
+
+use crate::{
+    connection::{self, read_layout},
+    params::Params,
+    wire::{ConnectRequest, Hello, Purpose},
+};
+use libcfs::{
+    net::{SocketAddrV4, Stream},
+    prelude::*,
+    time::within,
+};
+use lnet::{
+    driver::{Interface, Role},
+    Lnet, Nid,
+};
+use zerocopy::IntoBytes;
+
+/// Only root can send from these, which is all the proof of identity that LNet has.
+const PRIVILEGED_PORTS: core::ops::RangeInclusive<u16> = 512..=1023;
+
+fn hello(interface: &Interface, destination: Nid, purpose: Purpose) -> Hello {
+    Hello { source: interface.nid(), destination, incarnation: interface.incarnation(), purpose }
+}
+
+/// Connects to `peer`.
+pub(crate) async fn dial(interface: &Arc<Interface>, peer: Nid, port: u16) -> Result {
+    let attempt = async {
+        let stream = connect(interface.nid(), SocketAddrV4::new(peer.ip(), port)).await?;
+        stream.write_all(ConnectRequest::new(peer).as_bytes(), false).await?;
+        stream.write_all(hello(interface, peer, Purpose::Control).encode().as_bytes(), false).await?;
+        let answer = Hello::decode(&read_layout(&stream).await?)?;
+        match answer.purpose {
+            Purpose::Control if answer.source == peer => {}
+            Purpose::Refused => return Err(EALREADY),
+            _ => return Err(EPROTO),
+        }
+        connection::start(interface, stream, &answer, Role::Both)
+    };
+    within(Params::get().patience(), attempt).await?
+}
+
+async fn connect(local: Nid, remote: SocketAddrV4) -> Result<Stream> {
+    for port in PRIVILEGED_PORTS.rev() {
+        match Stream::connect(SocketAddrV4::new(local.ip(), port), remote).await {
+            Err(EADDRINUSE | EADDRNOTAVAIL) => {}
+            outcome => return outcome,
+        }
+    }
+    Err(EADDRINUSE)
+}
+
+/// Takes a connection that came from `address`, or says why not.
+pub(crate) async fn answer(
+    lnet: &Lnet,
+    stream: Stream,
+    address: SocketAddrV4,
+) -> Result<(), &'static str> {
+    const BROKEN: &str = "it broke off";
+    const FOREIGN: &str = "it does not speak version 3 of LNet's protocol for TCP";
+    if lnet.params().accept.get() == "secure" && address.port() > *PRIVILEGED_PORTS.end() {
+        return Err("its port is not privileged");
+    }
+    let request: ConnectRequest = read_layout(&stream).await.or(Err(BROKEN))?;
+    let nid = request.decode().or(Err(FOREIGN))?;
+    let interface = lnet.interface_on(nid.net()).filter(|interface| interface.nid() == nid);
+    let interface = interface.filter(|_| nid.net().kind() == lnet::NetType::TCP);
+    let interface = interface.ok_or("it asked for a NID that this node does not have")?;
+
+    let theirs = Hello::decode(&read_layout(&stream).await.or(Err(BROKEN))?).or(Err(FOREIGN))?;
+    let purpose = theirs.purpose.mirrored();
+    let role = match purpose {
+        Purpose::Refused => return Err(FOREIGN),
+        Purpose::BulkIn => Role::ReceiveOnly,
+        _ => Role::Both,
+    };
+    let ours = hello(&interface, theirs.source, purpose).encode();
+    stream.write_all(ours.as_bytes(), false).await.or(Err(BROKEN))?;
+    connection::start(&interface, stream, &theirs, role).map_err(|error| match error {
+        EPROTO => "its NID cannot be a neighbour of ours",
+        _ => "there is no room for it",
+    })
+}

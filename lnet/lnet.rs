@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! LNet: one-sided messages between nodes, over any driver and through routers.
+//!
+//! A user attaches [`Descriptor`]s to portals and sends PUTs and GETs to those of other nodes.
+//! Delivery is best effort; the layer above detects and repairs loss.
+
+#![forbid(unsafe_code)]
+
+pub mod config;
+pub mod driver;
+pub mod params;
+pub mod wire;
+
+mod buffers;
+mod descriptor;
+mod dialer;
+mod files;
+mod interface;
+mod message;
+mod nid;
+mod peer;
+mod ping;
+mod portals;
+mod receive;
+mod route;
+mod router_pinger;
+mod send;
+mod startup;
+mod stats;
+
+pub use descriptor::{Arrival, Descriptor, Event, Memory, Sink};
+pub use nid::{Net, NetType, Nid};
+pub use portals::MatchEntry;
+pub use send::{Get, Put};
+pub use startup::Network;
+
+use libcfs::{
+    files::Files,
+    module::{self, Published},
+    param::Handle,
+    prelude::*,
+};
+use params::Params;
+
+/// The largest payload of one message.
+pub const MAX_PAYLOAD: usize = 1 << 20;
+
+/// One node's LNet.
+pub struct Lnet {
+    params: Handle<Params>,
+    /// Tells this load of the module from earlier ones.
+    incarnation: u64,
+    drivers: Mutex<Vec<Arc<dyn driver::Driver>>>,
+    running: Mutex<Option<startup::Running>>,
+    interfaces: Mutex<Vec<Arc<interface::Interface>>>,
+    routes: Mutex<route::RouteTable>,
+    portals: portals::Portals,
+    buffers: buffers::RouterBuffers,
+    stats: stats::Stats,
+}
+
+impl Lnet {
+    fn new() -> Result<Arc<Self>> {
+        let params = Params::get();
+        let incarnation = libcfs::time::wall_clock().as_nanos() as u64;
+        new_arc(Self {
+            incarnation,
+            drivers: new_mutex!(Vec::new())?,
+            running: new_mutex!(None)?,
+            interfaces: new_mutex!(Vec::new())?,
+            routes: new_mutex!(route::RouteTable::default())?,
+            portals: portals::Portals::new(incarnation)?,
+            buffers: buffers::RouterBuffers::new(&params)?,
+            stats: stats::Stats::default(),
+            params,
+        })
+    }
+
+    /// The module's parameters, of which drivers need some.
+    pub fn params(&self) -> &Params {
+        &self.params
+    }
+
+    /// The interface that is on `net`.
+    pub fn interface_on(&self, net: Net) -> Option<Arc<interface::Interface>> {
+        self.interfaces.lock().iter().find(|interface| interface.nid().net() == net).cloned()
+    }
+
+    fn all_interfaces(&self) -> Result<Vec<Arc<interface::Interface>>> {
+        Vec::from_slice(&self.interfaces.lock())
+    }
+
+    fn is_own(&self, nid: Nid) -> bool {
+        nid == Nid::LOOPBACK || self.interfaces.lock().iter().any(|own| own.nid() == nid)
+    }
+
+    fn is_router(&self) -> bool {
+        self.params.forwarding.get() == "enabled"
+    }
+}
+
+libcfs::module! {
+    type: LnetModule,
+    name: "lnet",
+    description: "Lustre's network layer",
+    subsystem: "LNet",
+    depends: [libcfs],
+}
+
+struct LnetModule {
+    _files: Files,
+    _published: Published<Lnet>,
+}
+
+impl module::Module for LnetModule {
+    fn load() -> Result<Self> {
+        let lnet = Lnet::new()?;
+        Ok(Self { _files: files::create(&lnet)?, _published: module::publish(lnet)? })
+    }
+}

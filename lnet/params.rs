@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Parameters of `lnet`.
+
+libcfs::parameters! {
+    /// Local nets and their interfaces, such as `tcp0(eth0),tcp1(eth1)`. Empty means `tcp`.
+    networks: FreeText = Spec::text();
+    /// Gateways to remote nets, such as `tcp1 10.0.0.[1-4]@tcp; tcp2 2 10.0.0.9@tcp:1`.
+    routes: FreeText = Spec::text();
+    /// Whether this node is a router.
+    forwarding: Choice = Spec::choice(&["disabled", "enabled"]);
+    /// Seconds between pings to a live router; 0 sends none.
+    live_router_check_interval: Number = Spec::number(60, 0, DAY).writable();
+    /// Seconds between pings to a dead router; 0 sends none.
+    dead_router_check_interval: Number = Spec::number(60, 0, DAY).writable();
+    /// Seconds without an answer to a ping, after which a router is dead.
+    router_ping_timeout: Number = Spec::number(50, 1, DAY).writable();
+    /// Stop using a router for a net on which it reports its interface down.
+    avoid_asym_router_failure: Number = Spec::number(1, 0, 1).writable();
+    /// Treat routers as dead until they have answered a ping.
+    check_routers_before_use: Number = Spec::number(0, 0, 1);
+    /// Treat a router as dead as soon as its driver cannot reach it.
+    auto_down: Number = Spec::number(1, 0, 1);
+    /// Messages without payload that a router holds at once; 0 means 2048.
+    tiny_router_buffers: Number = Spec::number(0, 0, 1 << 20);
+    /// Messages of up to 4 KiB that a router holds at once; 0 fits the node's memory.
+    small_router_buffers: Number = Spec::number(0, 0, 1 << 20);
+    /// Messages of up to 1 MiB that a router holds at once; 0 fits the node's memory.
+    large_router_buffers: Number = Spec::number(0, 0, 1 << 20);
+    /// Router buffers that one peer may fill, unless its driver says; 0 means its `peer_credits`.
+    peer_buffer_credits: Number = Spec::number(0, 0, 65536);
+    /// Who may connect over TCP: only privileged source ports, anyone, or nobody.
+    accept: Choice = Spec::choice(&["secure", "all", "none"]);
+    /// The TCP port on which every node listens.
+    accept_port: Number = Spec::number(988, 1, 65535);
+    /// The length of the TCP listen queue.
+    accept_backlog: Number = Spec::number(127, 1, 65535);
+    /// Seconds within which a new connection must introduce itself.
+    accept_timeout: Number = Spec::number(5, 1, DAY).writable();
+}

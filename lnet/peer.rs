@@ -1,0 +1,208 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A neighbour on one net: its queue of messages, its credits and its connections.
+
+use crate::{
+    interface::Interface,
+    message::{Outgoing, Transmit},
+    receive::Incoming,
+    route::Report,
+    wire::Header,
+    Nid,
+};
+use libcfs::{collections::Deque, prelude::*, sync::Semaphore};
+
+/// Bounds what a peer can pin by asking for answers and not reading them.
+const MAX_QUEUED: usize = 65536;
+/// Lustre opens a control connection and up to 127 in each direction for bulk.
+const MAX_CONNECTIONS: u32 = 256;
+
+pub(crate) struct Peer {
+    pub(crate) nid: Nid,
+    pub(crate) credits: Semaphore,
+    pub(crate) buffer_credits: Semaphore,
+    queue: Monitor<Queue>,
+    links: Monitor<Links>,
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: Deque<Outgoing>,
+    /// Set while the peer is known to be unreachable, so that messages hold nothing for it.
+    refusal: Option<Error>,
+}
+
+#[derive(Default)]
+struct Links {
+    all: u32,
+    senders: u32,
+    incarnation: Option<u64>,
+    /// Connections that joined in an earlier generation must end.
+    generation: u64,
+}
+
+impl Peer {
+    pub(crate) fn new(nid: Nid, interface: &Interface) -> Result<Arc<Self>> {
+        new_arc(Self {
+            nid,
+            credits: Semaphore::new(interface.peer_credits)?,
+            buffer_credits: Semaphore::new(interface.peer_buffer_credits)?,
+            queue: new_monitor!(Queue::default())?,
+            links: new_monitor!(Links::default())?,
+        })
+    }
+
+    pub(crate) fn enqueue(&self, message: Outgoing) -> Result {
+        let mut queue = self.queue.lock();
+        if let Some(error) = queue.refusal {
+            return Err(error);
+        }
+        if queue.messages.len() >= MAX_QUEUED {
+            return Err(ENOBUFS);
+        }
+        queue.notify();
+        queue.messages.push_back(message)
+    }
+
+    /// Fails the queued messages with `error`, and new ones too until [`Self::admit`].
+    pub(crate) fn refuse(&self, error: Error) {
+        let mut queue = self.queue.lock();
+        queue.refusal = Some(error);
+        let messages = core::mem::take(&mut queue.messages);
+        drop(queue);
+        fail_all(messages, error);
+    }
+
+    pub(crate) fn admit(&self) {
+        self.queue.lock().refusal = None;
+    }
+
+    /// Ends the connections and fails the queued messages. New ones will dial again.
+    pub(crate) fn reset(&self, error: Error) {
+        self.links.update(|links| links.generation += 1);
+        let messages = core::mem::take(&mut self.queue.lock().messages);
+        fail_all(messages, error);
+    }
+
+
+
+    pub(crate) fn can_send(&self) -> bool {
+        self.links.lock().senders > 0
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.links.lock().all == 0 && self.queued() == 0
+    }
+
+    pub(crate) fn is_refusing(&self) -> bool {
+        self.queue.lock().refusal.is_some()
+    }
+
+    pub(crate) fn queued(&self) -> usize {
+        self.queue.lock().messages.len()
+    }
+
+    pub(crate) fn credits_in_use(&self) -> u32 {
+        self.credits.in_use() + self.buffer_credits.in_use()
+    }
+
+    pub(crate) async fn until_can_send(&self, expected: bool) {
+        self.links.wait_until(move |links| (links.senders > 0) == expected).await;
+    }
+
+    pub(crate) async fn until_has_messages(&self) {
+        self.queue.wait_until(|queue| !queue.messages.is_empty()).await;
+    }
+}
+
+fn fail_all(mut messages: Deque<Outgoing>, error: Error) {
+    while let Some(message) = messages.pop_front() {
+        message.fail(error);
+    }
+}
+
+/// What this end of a connection does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// It carries messages both ways.
+    Both,
+    /// It only receives.
+    ReceiveOnly,
+}
+
+/// LNet's side of one of a driver's connections. Dropping it says that the connection has ended.
+pub struct Connection {
+    interface: Arc<Interface>,
+    peer: Arc<Peer>,
+    role: Role,
+    generation: u64,
+}
+
+impl Connection {
+    pub(crate) fn new(
+        interface: &Arc<Interface>,
+        peer: Arc<Peer>,
+        incarnation: u64,
+        role: Role,
+    ) -> Result<Self> {
+        let mut links = peer.links.lock();
+        if links.incarnation.replace(incarnation).is_some_and(|known| known != incarnation) {
+            links.generation += 1;
+        }
+        links.notify();
+        if links.all >= MAX_CONNECTIONS {
+            return Err(EBUSY);
+        }
+        links.all += 1;
+        links.senders += u32::from(role == Role::Both);
+        let generation = links.generation;
+        drop(links);
+        peer.admit();
+        interface.lnet.report(peer.nid, Report::Connected);
+        Ok(Self { interface: interface.clone(), peer, role, generation })
+    }
+
+    /// The node at the other end.
+    pub fn peer(&self) -> Nid {
+        self.peer.nid
+    }
+
+    /// Waits for a message and for the credits to send it. Nothing is lost by giving up the wait.
+    pub async fn next_message(&self) -> Transmit {
+        if self.role == Role::ReceiveOnly {
+            return core::future::pending().await;
+        }
+        loop {
+            self.peer.until_has_messages().await;
+            let credits = [self.peer.credits.acquire().await, self.interface.credits.acquire().await];
+            let message = self.peer.queue.lock().messages.pop_front();
+            if let Some(message) = message.filter(Outgoing::is_wanted) {
+                return Transmit::new(message, credits);
+            }
+        }
+    }
+
+    /// Finds room for the payload that follows `header`. On a router this waits for a buffer, and
+    /// so slows the sender down. An error means that the connection must end.
+    pub async fn receive(&self, header: Header) -> Result<Incoming> {
+        Incoming::begin(&self.interface, &self.peer, header).await
+    }
+
+    /// Completes when LNet wants the connection to end.
+    pub async fn until_obsolete(&self) {
+        self.peer.links.wait_until(|links| links.generation != self.generation).await;
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let (is_last, is_current) = self.peer.links.update(|links| {
+            links.all -= 1;
+            links.senders -= u32::from(self.role == Role::Both);
+            (links.senders == 0, links.generation == self.generation)
+        });
+        if is_last && is_current {
+            self.interface.lnet.report(self.peer.nid, Report::Disconnected);
+        }
+    }
+}

@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The router pinger: one task for each gateway.
+
+use crate::{route::Report, Lnet, Nid};
+use libcfs::{future::first_of, param, prelude::*, time::sleep_until};
+
+/// However often a router's connections come and go, it is pinged no faster than this.
+const MIN_SPACING: Duration = seconds(1);
+
+pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, wants_check: Arc<Monitor<bool>>) {
+    loop {
+        let started = now();
+        check(&lnet, gateway).await;
+        // Whatever happened to the connections during the ping, its outcome is the later news.
+        *wants_check.lock() = false;
+
+        let due = || {
+            let interval = match lnet.routes.lock().is_alive(gateway) {
+                true => lnet.params.live_router_check_interval.seconds(),
+                false => lnet.params.dead_router_check_interval.seconds(),
+            };
+            if interval.is_zero() {
+                Instant::NEVER
+            } else {
+                started + interval
+            }
+        };
+        first_of(param::sleep_until(due), wants_check.wait_until(|&wanted| wanted)).await;
+        sleep_until(started + MIN_SPACING).await;
+    }
+}
+
+async fn check(lnet: &Arc<Lnet>, gateway: Nid) {
+    match Lnet::ping(lnet, gateway, lnet.params.router_ping_timeout.seconds()).await {
+        Ok(info) => drop(lnet.report(gateway, Report::Described(info))),
+        // That is our trouble, and says nothing about the router.
+        Err(ENOMEM) => {}
+        Err(error) => {
+            lnet.report(gateway, Report::Silent);
+            // What waits for this router is better sent again through another.
+            let interface = lnet.interface_on(gateway.net());
+            if let Some(peer) = interface.and_then(|interface| interface.find_peer(gateway)) {
+                peer.reset(error);
+            }
+        }
+    }
+}

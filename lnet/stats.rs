@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counts of messages.
+
+use crate::Lnet;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use libcfs::prelude::*;
+
+#[derive(Default)]
+pub(crate) struct Counter {
+    messages: AtomicU64,
+    bytes: AtomicU64,
+}
+
+impl Counter {
+    pub(crate) fn count(&self, bytes: usize) {
+        self.messages.fetch_add(1, Relaxed);
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// Messages and bytes.
+    pub(crate) fn read(&self) -> (u64, u64) {
+        (self.messages.load(Relaxed), self.bytes.load(Relaxed))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Stats {
+    pub(crate) sent: Counter,
+    pub(crate) received: Counter,
+    pub(crate) routed: Counter,
+    pub(crate) dropped: Counter,
+    in_flight: AtomicU64,
+    most_in_flight: AtomicU64,
+}
+
+impl Stats {
+    /// Messages that are queued or with a driver: now, and at the most.
+    pub(crate) fn in_flight(&self) -> (u64, u64) {
+        (self.in_flight.load(Relaxed), self.most_in_flight.load(Relaxed))
+    }
+}
+
+/// Counts a message as in flight.
+pub(crate) struct InFlight(Arc<Lnet>);
+
+impl InFlight {
+    pub(crate) fn new(lnet: &Arc<Lnet>) -> Self {
+        let count = lnet.stats.in_flight.fetch_add(1, Relaxed) + 1;
+        lnet.stats.most_in_flight.fetch_max(count, Relaxed);
+        Self(lnet.clone())
+    }
+
+    pub(crate) fn stats(&self) -> &Stats {
+        &self.0.stats
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.0.stats.in_flight.fetch_sub(1, Relaxed);
+    }
+}

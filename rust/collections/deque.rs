@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A first-in, first-out queue.
+
+use crate::prelude::*;
+
+/// A ring buffer that grows.
+pub struct Deque<T> {
+    ring: Vec<Option<T>>,
+    head: usize,
+    len: usize,
+}
+
+impl<T> Deque<T> {
+    /// An empty queue, which owns no memory.
+    pub const fn new() -> Self {
+        Self { ring: Vec::new(), head: 0, len: 0 }
+    }
+
+    /// The number of items.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether there are no items.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Makes sure that the next [`Self::push_back`] cannot fail.
+    pub fn reserve(&mut self) -> Result {
+        if self.len == self.ring.len() {
+            let more = self.len.max(1);
+            self.ring.reserve(more)?;
+            self.ring.rotate_left(self.head);
+            self.head = 0;
+            for _ in 0..more {
+                self.ring.push(None)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds the newest item.
+    pub fn push_back(&mut self, item: T) -> Result {
+        self.reserve()?;
+        let tail = (self.head + self.len) % self.ring.len();
+        self.ring[tail] = Some(item);
+        self.len += 1;
+        Ok(())
+    }
+
+    /// The oldest item.
+    pub fn front(&self) -> Option<&T> {
+        self.ring.get(self.head)?.as_ref()
+    }
+
+    /// Removes the oldest item.
+    pub fn pop_front(&mut self) -> Option<T> {
+        let item = self.ring.get_mut(self.head)?.take()?;
+        self.head = (self.head + 1) % self.ring.len();
+        self.len -= 1;
+        Some(item)
+    }
+}
+
+impl<T> Default for Deque<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_like_the_standard_queue() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut ours, mut model) = (Deque::new(), std::collections::VecDeque::new());
+        for item in 0..10_000 {
+            if random.u8(..100) < 55 {
+                ours.push_back(item).unwrap();
+                model.push_back(item);
+            } else {
+                assert_eq!(ours.pop_front(), model.pop_front());
+            }
+            assert_eq!((ours.len(), ours.front()), (model.len(), model.front()));
+        }
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ways to combine futures.
+//!
+//! These are structures, because an `async fn` would hold each argument twice, and a future is
+//! built on the kernel's small stack before it moves to the heap.
+
+use crate::prelude::*;
+use core::{
+    future::{poll_fn, Future},
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+/// A future on the heap, as trait methods return them.
+pub struct BoxFuture<'a, T>(Box<dyn Future<Output = T> + Send + 'a>);
+
+impl<T> Unpin for BoxFuture<'_, T> {}
+
+impl<T> Future for BoxFuture<'_, T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        // SAFETY: The future never leaves its box.
+        unsafe { Pin::new_unchecked(&mut *self.0) }.poll(context)
+    }
+}
+
+/// Moves `future` to the heap.
+pub fn boxed<'a, F: Future + Send + 'a>(future: F) -> Result<BoxFuture<'a, F::Output>> {
+    Ok(BoxFuture(new_box(future)?))
+}
+
+/// The output of whichever future won a [`race`].
+pub enum Either<A, B> {
+    /// The first future finished.
+    First(A),
+    /// The second future finished, and the first had not.
+    Second(B),
+}
+
+/// Runs two futures until one finishes. The first wins a tie.
+pub fn race<A: Future, B: Future>(
+    first: A,
+    second: B,
+) -> impl Future<Output = Either<A::Output, B::Output>> {
+    Race { first, second }
+}
+
+/// Like [`race`], for futures with the same output.
+pub fn first_of<T>(
+    first: impl Future<Output = T>,
+    second: impl Future<Output = T>,
+) -> impl Future<Output = T> {
+    Map::new(race(first, second), |(Either::First(output) | Either::Second(output))| output)
+}
+
+/// Lets other tasks run, and a cancellation take effect, in a loop that may never have to wait.
+pub fn yield_now() -> impl Future<Output = ()> {
+    let mut yielded = false;
+    poll_fn(move |context| {
+        if core::mem::replace(&mut yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+}
+
+struct Race<A, B> {
+    first: A,
+    second: B,
+}
+
+impl<A: Future, B: Future> Future for Race<A, B> {
+    type Output = Either<A::Output, B::Output>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        // SAFETY: Both fields are structurally pinned: nothing moves them, and `Race` implements
+        // neither `Drop` nor `Unpin` by hand.
+        let (first, second) = unsafe {
+            let this = self.get_unchecked_mut();
+            (Pin::new_unchecked(&mut this.first), Pin::new_unchecked(&mut this.second))
+        };
+        match first.poll(context) {
+            Poll::Ready(output) => Poll::Ready(Either::First(output)),
+            Poll::Pending => second.poll(context).map(Either::Second),
+        }
+    }
+}
+
+/// A future whose output passes through a function.
+pub(crate) struct Map<F: Future, T> {
+    future: F,
+    convert: fn(F::Output) -> T,
+}
+
+impl<F: Future, T> Map<F, T> {
+    pub(crate) fn new(future: F, convert: fn(F::Output) -> T) -> Self {
+        Self { future, convert }
+    }
+}
+
+impl<F: Future, T> Future for Map<F, T> {
+    type Output = T;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        let convert = self.convert;
+        // SAFETY: `future` is structurally pinned, for the same reasons as the fields of `Race`.
+        unsafe { self.map_unchecked_mut(|this| &mut this.future) }.poll(context).map(convert)
+    }
+}

@@ -1,0 +1,176 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One simulated computer, driven as an administrator would drive a real one.
+
+use super::{
+    module::{self, Loaded, ModuleInfo},
+    task, world,
+};
+use crate::{
+    alloc::Arc,
+    census::Census,
+    error::{code::*, Result},
+    files::Operations,
+    globals::Globals,
+    time::Instant,
+};
+use std::{
+    any::{Any, TypeId},
+    cell::{Cell, RefCell},
+    collections::{BTreeMap, VecDeque},
+    net::Ipv4Addr,
+    rc::Rc,
+};
+
+/// How many log lines a machine remembers.
+const LOG_LINES: usize = 200;
+
+pub(super) struct State {
+    pub(super) id: usize,
+    pub(super) catalogue: &'static [&'static ModuleInfo],
+    pub(super) interfaces: Vec<Ipv4Addr>,
+    /// Module, parameter and value, as in `/etc/modprobe.d`.
+    pub(super) options: RefCell<Vec<(String, String, String)>>,
+    pub(super) modules: RefCell<Vec<Loaded>>,
+    pub(super) parameters: RefCell<BTreeMap<TypeId, Arc<dyn Any + Send + Sync>>>,
+    /// Directories have no operations.
+    pub(super) files: RefCell<BTreeMap<String, Option<Rc<Operations>>>>,
+    pub(super) globals: RefCell<Option<Arc<Globals>>>,
+    pub(super) census: Census,
+    pub(super) has_events: Cell<bool>,
+    pub(super) is_crashing: Cell<bool>,
+    log: RefCell<VecDeque<(Instant, String)>>,
+}
+
+impl State {
+    pub(super) fn new(
+        id: usize,
+        catalogue: &'static [&'static ModuleInfo],
+        interfaces: Vec<Ipv4Addr>,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            id,
+            catalogue,
+            interfaces,
+            options: RefCell::default(),
+            modules: RefCell::default(),
+            parameters: RefCell::default(),
+            files: RefCell::default(),
+            globals: RefCell::default(),
+            census: Census::new(),
+            has_events: Cell::new(false),
+            is_crashing: Cell::new(false),
+            log: RefCell::default(),
+        })
+    }
+
+    pub(super) fn print(&self, line: String) {
+        let mut log = self.log.borrow_mut();
+        if log.len() == LOG_LINES {
+            log.pop_front();
+        }
+        log.push_back((crate::time::now(), line));
+    }
+}
+
+thread_local! {
+    /// The machine whose code is running. Unit tests that need none get a bare one.
+    static CURRENT: RefCell<Rc<State>> = RefCell::new(State::new(usize::MAX, &[], Vec::new()));
+}
+
+pub(super) fn current() -> Rc<State> {
+    CURRENT.with_borrow(Rc::clone)
+}
+
+/// A simulated computer.
+#[derive(Clone)]
+pub struct Machine(pub(super) Rc<State>);
+
+impl Machine {
+    /// Its index among the machines of its world.
+    pub fn id(&self) -> usize {
+        self.0.id
+    }
+
+    /// Runs `code` as a process on this machine.
+    pub fn enter<R>(&self, code: impl FnOnce() -> R) -> R {
+        struct Leave(Rc<State>);
+        impl Drop for Leave {
+            fn drop(&mut self) {
+                CURRENT.set(self.0.clone());
+            }
+        }
+        let _leave = Leave(CURRENT.replace(self.0.clone()));
+        code()
+    }
+
+    /// Adds `options MODULE NAME=VALUE` to the machine's modprobe configuration.
+    pub fn add_option(&self, module: &str, name: &str, value: &str) {
+        self.0.options.borrow_mut().push((module.into(), name.into(), value.into()));
+    }
+
+    /// Loads a module and those that it needs.
+    pub fn modprobe(&self, name: &str) -> Result {
+        self.enter(|| module::request(name))
+    }
+
+    /// Unloads one module.
+    pub fn rmmod(&self, name: &str) -> Result {
+        self.enter(|| module::unload(&self.0, name))
+    }
+
+    /// The loaded modules, oldest first.
+    pub fn lsmod(&self) -> Vec<&'static str> {
+        self.0.modules.borrow().iter().map(|module| module.info.name).collect()
+    }
+
+    /// The paths of the files in sysfs and debugfs, and whether each can be read and written.
+    pub fn files(&self) -> Vec<(String, bool, bool)> {
+        let files = self.0.files.borrow();
+        let files = files.iter().filter_map(|(path, file)| Some((path, file.as_ref()?)));
+        files.map(|(path, file)| (path.clone(), file.is_readable(), file.is_writable())).collect()
+    }
+
+    /// Reads a file in sysfs or debugfs.
+    pub fn read(&self, path: &str) -> Result<String> {
+        self.enter(|| Ok(self.open(path)?.read()?.to_string()))
+    }
+
+    /// Writes a file in sysfs or debugfs, and returns its answer.
+    pub fn write(&self, path: &str, text: &str) -> Result<String> {
+        self.enter(|| Ok(self.open(path)?.write(text.as_bytes())?.to_string()))
+    }
+
+    /// Takes the latest lines of the kernel log.
+    pub fn take_log(&self) -> Vec<(Instant, String)> {
+        self.0.log.take().into()
+    }
+
+    /// Cuts the machine off from all others, or joins it to them again.
+    pub fn set_isolated(&self, isolated: bool) {
+        world::with(|world| world.network.set_isolated(self.0.id, isolated));
+    }
+
+    /// Cuts the power. Nothing more is sent, and all that was in memory is lost.
+    pub fn crash(&self) {
+        self.0.is_crashing.set(true);
+        world::with(|world| world.network.power_off(self.0.id));
+        self.enter(|| {
+            task::cancel_machine(self.0.id);
+            let pop = || self.0.modules.borrow_mut().pop();
+            while let Some(module) = pop() {
+                drop(module);
+            }
+        });
+        self.0.is_crashing.set(false);
+    }
+
+    /// Switches a crashed machine on again, with no module loaded.
+    pub fn power_on(&self) {
+        world::with(|world| world.network.power_on(self.0.id));
+    }
+
+    fn open(&self, path: &str) -> Result<Rc<Operations>> {
+        self.0.files.borrow().get(path).cloned().flatten().ok_or(ENOENT)
+    }
+}

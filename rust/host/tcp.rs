@@ -1,0 +1,374 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What TCP looks like from above: ordered bytes, a window, retransmission, resets and timeouts.
+//!
+//! Segments are not modelled. Whatever an end has written crosses in one transmission, after a
+//! random delay, provided that both hosts can be reached at that moment.
+
+use super::{
+    task::{TaskId, Tasks},
+    world::{Agenda, Event, Universe},
+};
+use crate::{
+    error::{code::*, Error, Result},
+    time::{seconds, Duration, Instant},
+};
+use std::{
+    collections::{BTreeSet, HashMap, VecDeque},
+    net::{Ipv4Addr, SocketAddrV4},
+};
+
+/// The size of each send and each receive buffer.
+const BUFFER: usize = 256 << 10;
+const LATENCY_MICROS: std::ops::Range<u64> = 100..400;
+/// Linux's bounds on the retransmission timeout.
+const FIRST_RETRY: Duration = Duration::from_millis(200);
+const LAST_RETRY: Duration = seconds(120);
+/// Linux gives up on data after about this long, unless the socket has a timeout of its own.
+const DEFAULT_PATIENCE: Duration = seconds(924);
+/// A connect fails when three ARP requests, a second apart, go unanswered.
+const ARP_PATIENCE: Duration = seconds(3);
+
+pub(super) type SocketId = u64;
+
+/// A socket's turn to send.
+pub(super) struct Transmission(SocketId);
+
+pub(super) struct Context<'a> {
+    now: Instant,
+    agenda: &'a mut Agenda,
+    tasks: &'a mut Tasks,
+}
+
+impl Universe {
+    pub(super) fn split_network(&mut self) -> (&mut Network, Context<'_>) {
+        let context = Context { now: self.now, agenda: &mut self.agenda, tasks: &mut self.tasks };
+        (&mut self.network, context)
+    }
+}
+
+#[derive(Default)]
+struct Host {
+    is_off: bool,
+    is_isolated: bool,
+    sockets: BTreeSet<SocketId>,
+    listeners: HashMap<u16, Backlog>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    accepted: VecDeque<SocketId>,
+    waiter: Option<TaskId>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Connecting,
+    Open { peer: SocketId },
+    Failed(Error),
+}
+
+struct Socket {
+    host: usize,
+    local: SocketAddrV4,
+    remote: SocketAddrV4,
+    phase: Phase,
+    unsent: VecDeque<u8>,
+    unread: VecDeque<u8>,
+    /// The owner has let go; the socket lingers to deliver what it still holds.
+    is_closed: bool,
+    peer_has_closed: bool,
+    is_scheduled: bool,
+    stalled_since: Option<Instant>,
+    patience: Duration,
+    reader: Option<TaskId>,
+    writer: Option<TaskId>,
+}
+
+pub(super) struct Network {
+    random: fastrand::Rng,
+    hosts: Vec<Host>,
+    owners: HashMap<Ipv4Addr, usize>,
+    sockets: HashMap<SocketId, Socket>,
+    last_id: SocketId,
+}
+
+impl Context<'_> {
+    fn wake(&mut self, waiter: &mut Option<TaskId>) {
+        waiter.take().inspect(|&task| self.tasks.wake(task));
+    }
+
+    fn wait<T>(&self, waiter: &mut Option<TaskId>) -> Result<T> {
+        *waiter = Some(self.tasks.running());
+        Err(EAGAIN)
+    }
+}
+
+/// The system calls. Those that would block fail with `EAGAIN`, and wake the task later.
+impl Network {
+    pub(super) fn listen(&mut self, host: usize, port: u16) -> Result {
+        let listeners = &mut self.hosts[host].listeners;
+        if listeners.contains_key(&port) {
+            return Err(EADDRINUSE);
+        }
+        listeners.insert(port, Backlog::default());
+        Ok(())
+    }
+
+    pub(super) fn stop_listening(&mut self, context: &mut Context<'_>, host: usize, port: u16) {
+        for id in self.hosts[host].listeners.remove(&port).unwrap_or_default().accepted {
+            self.close(context, id);
+        }
+    }
+
+    pub(super) fn accept(
+        &mut self,
+        context: &Context<'_>,
+        host: usize,
+        port: u16,
+    ) -> Result<SocketId> {
+        let backlog = self.hosts[host].listeners.get_mut(&port).ok_or(EINVAL)?;
+        backlog.accepted.pop_front().map_or_else(|| context.wait(&mut backlog.waiter), Ok)
+    }
+
+    pub(super) fn connect(
+        &mut self,
+        context: &mut Context<'_>,
+        host: usize,
+        local: SocketAddrV4,
+        remote: SocketAddrV4,
+    ) -> Result<SocketId> {
+        if local.ip().octets()[..2] != remote.ip().octets()[..2] {
+            return Err(ENETUNREACH);
+        }
+        let id = self.open(host, local, remote, Phase::Connecting);
+        self.schedule(context, id);
+        Ok(id)
+    }
+
+    pub(super) fn finish_connect(&mut self, context: &Context<'_>, id: SocketId) -> Result {
+        let socket = self.usable(id)?;
+        match socket.phase {
+            Phase::Connecting => context.wait(&mut socket.writer),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn peer_address(&mut self, id: SocketId) -> Result<SocketAddrV4> {
+        Ok(self.usable(id)?.remote)
+    }
+
+    pub(super) fn set_patience(&mut self, id: SocketId, patience: Duration) -> Result {
+        self.usable(id).map(|socket| socket.patience = patience)
+    }
+
+    pub(super) fn read(
+        &mut self,
+        context: &mut Context<'_>,
+        id: SocketId,
+        buffer: &mut [u8],
+    ) -> Result<usize> {
+        let socket = self.usable(id)?;
+        if socket.unread.is_empty() {
+            return if socket.peer_has_closed { Ok(0) } else { context.wait(&mut socket.reader) };
+        }
+        let was_full = socket.unread.len() == BUFFER;
+        let count = std::io::Read::read(&mut socket.unread, buffer).map_err(|_| EIO)?;
+        if socket.unread.is_empty() {
+            // Idle connections are many, and must stay small.
+            socket.unread = VecDeque::new();
+        }
+        if let (true, Phase::Open { peer }) = (was_full, socket.phase) {
+            self.schedule(context, peer);
+        }
+        Ok(count)
+    }
+
+    pub(super) fn write(
+        &mut self,
+        context: &mut Context<'_>,
+        id: SocketId,
+        bytes: &[u8],
+    ) -> Result<usize> {
+        let socket = self.usable(id)?;
+        let count = bytes.len().min(BUFFER - socket.unsent.len());
+        if count == 0 {
+            return context.wait(&mut socket.writer);
+        }
+        socket.unsent.extend(&bytes[..count]);
+        self.schedule(context, id);
+        Ok(count)
+    }
+
+    pub(super) fn close(&mut self, context: &mut Context<'_>, id: SocketId) {
+        match self.sockets.get_mut(&id) {
+            Some(socket @ Socket { phase: Phase::Open { .. }, .. }) => {
+                socket.is_closed = true;
+                self.schedule(context, id);
+            }
+            _ => self.forget(id),
+        }
+    }
+
+    fn usable(&mut self, id: SocketId) -> Result<&mut Socket> {
+        let socket = self.sockets.get_mut(&id).ok_or(ENOTCONN)?;
+        match socket.phase {
+            Phase::Failed(error) => Err(error),
+            _ => Ok(socket),
+        }
+    }
+}
+
+/// The wires, and the faults on them.
+impl Network {
+    pub(super) fn new(random: fastrand::Rng) -> Self {
+        let (owners, sockets) = (HashMap::new(), HashMap::new());
+        Self { random, hosts: Vec::new(), owners, sockets, last_id: 0 }
+    }
+
+    pub(super) fn add_host(&mut self, addresses: &[Ipv4Addr]) {
+        self.owners.extend(addresses.iter().map(|&address| (address, self.hosts.len())));
+        self.hosts.push(Host::default());
+    }
+
+    pub(super) fn set_isolated(&mut self, host: usize, isolated: bool) {
+        self.hosts[host].is_isolated = isolated;
+    }
+
+    pub(super) fn power_off(&mut self, host: usize) {
+        let host = &mut self.hosts[host];
+        host.is_off = true;
+        host.listeners.clear();
+        for id in std::mem::take(&mut host.sockets) {
+            self.sockets.remove(&id);
+        }
+    }
+
+    pub(super) fn power_on(&mut self, host: usize) {
+        self.hosts[host].is_off = false;
+    }
+
+    pub(super) fn transmit(&mut self, context: &mut Context<'_>, Transmission(id): Transmission) {
+        let Some(socket) = self.sockets.get_mut(&id) else { return };
+        socket.is_scheduled = false;
+        let (host, remote, phase) = (socket.host, socket.remote, socket.phase);
+        let is_up = |host: usize| !self.hosts[host].is_off && !self.hosts[host].is_isolated;
+        let other = self.owners.get(remote.ip()).copied().filter(|&other| is_up(other));
+        match (phase, other.filter(|_| is_up(host))) {
+            (Phase::Failed(_), _) => {}
+            (_, None) => self.retry_later(context, id),
+            (Phase::Connecting, Some(other)) => self.establish(context, id, other),
+            (Phase::Open { peer }, Some(_)) => self.deliver(context, id, peer),
+        }
+    }
+
+    fn open(
+        &mut self,
+        host: usize,
+        local: SocketAddrV4,
+        remote: SocketAddrV4,
+        phase: Phase,
+    ) -> SocketId {
+        self.last_id += 1;
+        let socket = Socket {
+            host,
+            local,
+            remote,
+            phase,
+            unsent: VecDeque::new(),
+            unread: VecDeque::new(),
+            is_closed: false,
+            peer_has_closed: false,
+            is_scheduled: false,
+            stalled_since: None,
+            patience: DEFAULT_PATIENCE,
+            reader: None,
+            writer: None,
+        };
+        self.sockets.insert(self.last_id, socket);
+        self.hosts[host].sockets.insert(self.last_id);
+        self.last_id
+    }
+
+    fn forget(&mut self, id: SocketId) {
+        if let Some(socket) = self.sockets.remove(&id) {
+            self.hosts[socket.host].sockets.remove(&id);
+        }
+    }
+
+    fn socket(&mut self, id: SocketId) -> &mut Socket {
+        self.sockets.get_mut(&id).expect("the caller has seen the socket")
+    }
+
+    fn schedule(&mut self, context: &mut Context<'_>, id: SocketId) {
+        if let Some(socket) = self.sockets.get_mut(&id).filter(|socket| !socket.is_scheduled) {
+            socket.is_scheduled = true;
+            let at = context.now + Duration::from_micros(self.random.u64(LATENCY_MICROS));
+            context.agenda.plan(at, Event::Network(Transmission(id)));
+        }
+    }
+
+    fn retry_later(&mut self, context: &mut Context<'_>, id: SocketId) {
+        let socket = self.socket(id);
+        let stalled = context.now - *socket.stalled_since.get_or_insert(context.now);
+        let (patience, error) = match socket.phase {
+            Phase::Connecting => (ARP_PATIENCE, EHOSTUNREACH),
+            _ => (socket.patience, ETIMEDOUT),
+        };
+        if stalled >= patience {
+            return self.fail(context, id, error);
+        }
+        socket.is_scheduled = true;
+        let wait = (stalled + FIRST_RETRY).min(LAST_RETRY).min(patience - stalled);
+        context.agenda.plan(context.now + wait, Event::Network(Transmission(id)));
+    }
+
+    fn fail(&mut self, context: &mut Context<'_>, id: SocketId, error: Error) {
+        let socket = self.socket(id);
+        socket.phase = Phase::Failed(error);
+        context.wake(&mut socket.reader);
+        context.wake(&mut socket.writer);
+        if socket.is_closed {
+            self.forget(id);
+        }
+    }
+
+    fn establish(&mut self, context: &mut Context<'_>, id: SocketId, other: usize) {
+        let Socket { local, remote, .. } = *self.socket(id);
+        if !self.hosts[other].listeners.contains_key(&remote.port()) {
+            return self.fail(context, id, ECONNREFUSED);
+        }
+        let peer = self.open(other, remote, local, Phase::Open { peer: id });
+        let backlog = self.hosts[other].listeners.entry(remote.port()).or_default();
+        backlog.accepted.push_back(peer);
+        context.wake(&mut backlog.waiter);
+        let socket = self.socket(id);
+        (socket.phase, socket.stalled_since) = (Phase::Open { peer }, None);
+        context.wake(&mut socket.writer);
+    }
+
+    fn deliver(&mut self, context: &mut Context<'_>, id: SocketId, peer: SocketId) {
+        let Ok(receiver) = self.usable(peer) else { return self.fail(context, id, ECONNRESET) };
+        let room = BUFFER - receiver.unread.len();
+        let sender = self.socket(id);
+        if room == 0 && sender.is_closed {
+            return self.retry_later(context, id);
+        }
+        sender.stalled_since = None;
+        let rest = sender.unsent.split_off(room.min(sender.unsent.len()));
+        let mut bytes = std::mem::replace(&mut sender.unsent, rest);
+        let (is_closed, is_drained) = (sender.is_closed, sender.unsent.is_empty());
+        context.wake(&mut sender.writer);
+
+        let receiver = self.socket(peer);
+        receiver.unread.append(&mut bytes);
+        receiver.peer_has_closed = is_closed && is_drained;
+        context.wake(&mut receiver.reader);
+        match (is_closed, is_drained) {
+            (true, true) => self.forget(id),
+            (true, false) => self.schedule(context, id),
+            // The receiver asks for the rest when it has made room.
+            (false, _) => {}
+        }
+    }
+}

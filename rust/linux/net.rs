@@ -1,0 +1,246 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Kernel TCP sockets that never block, in the initial network namespace.
+
+use super::{bindings, extra, page::Page, wait::WhenReady};
+use crate::{
+    census::{self, Resource},
+    net::{Interface, Ipv4Addr, SocketAddrV4},
+    prelude::*,
+};
+use core::{ffi::CStr, ops::Range, ptr};
+use kernel::ffi::c_int;
+
+const ADDRESS_LEN: c_int = size_of::<extra::sockaddr_in>() as c_int;
+const IPPROTO_TCP: c_int = 6;
+const ITER_SOURCE: u32 = 1;
+
+/// The machine's interfaces.
+pub fn interfaces() -> Result<Vec<Interface>> {
+    let mut found = Vec::new();
+    // SAFETY: The RTNL keeps the devices, their names and their addresses from changing.
+    unsafe {
+        extra::rtnl_lock();
+        let _unlock = kernel::types::ScopeGuard::new(|| extra::rtnl_unlock());
+        let mut device = extra::first_net_device(&raw mut extra::init_net);
+        while !device.is_null() {
+            if let Some(interface) = describe(device)? {
+                found.push(interface)?;
+            }
+            device = extra::next_net_device(device);
+        }
+    }
+    Ok(found)
+}
+
+/// # Safety
+///
+/// `device` is registered, and the RTNL is held.
+unsafe fn describe(device: *mut extra::net_device) -> Result<Option<Interface>> {
+    // SAFETY: The caller promises it.
+    let (flags, name, inet) =
+        unsafe { ((*device).flags, (*device).name, extra::__in_dev_get_rtnl(device)) };
+    let is_up = flags & extra::net_device_flags_IFF_UP != 0;
+    if !is_up || flags & extra::net_device_flags_IFF_LOOPBACK != 0 || inet.is_null() {
+        return Ok(None);
+    }
+    // SAFETY: The RTNL keeps the list of addresses.
+    let first = unsafe { (*inet).ifa_list.as_ref() };
+    let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
+    let (Some(first), Some(name)) = (first, name) else { return Ok(None) };
+    let address = Ipv4Addr::from(u32::from_be(first.ifa_local));
+    Ok(Some(Interface { name: Text::copy(name)?, address }))
+}
+
+/// # Invariants
+///
+/// The pointer is a TCP socket that `self` owns.
+struct Socket(*mut bindings::socket);
+
+// SAFETY: The socket layer does its own locking, and a kernel socket belongs to no thread.
+unsafe impl Send for Socket {}
+// SAFETY: As above.
+unsafe impl Sync for Socket {}
+
+fn raw_address(address: SocketAddrV4) -> extra::sockaddr_in {
+    extra::sockaddr_in {
+        sin_family: bindings::AF_INET as u16,
+        sin_port: address.port().to_be(),
+        sin_addr: extra::in_addr { s_addr: address.ip().to_bits().to_be() },
+        ..Default::default()
+    }
+}
+
+impl Socket {
+    /// # Safety
+    ///
+    /// `create` returns an error, or stores a new TCP socket in its argument.
+    unsafe fn new(create: impl FnOnce(*mut *mut bindings::socket) -> c_int) -> Result<Self> {
+        let mut socket = ptr::null_mut();
+        Error::check(create(&raw mut socket))?;
+        census::add(Resource::Socket, 1);
+        Ok(Self(socket))
+    }
+
+    fn bound_to(address: SocketAddrV4) -> Result<Self> {
+        let (family, kind) = (bindings::AF_INET as c_int, bindings::sock_type_SOCK_STREAM as c_int);
+        let mut address = raw_address(address);
+        // SAFETY: The initial namespace lives for ever. The socket is ours once it is created, and
+        // the length is that of the address.
+        unsafe {
+            let net = &raw mut extra::init_net;
+            let socket =
+                Self::new(|out| bindings::sock_create_kern(net, family, kind, IPPROTO_TCP, out))?;
+            extra::sock_set_reuseaddr(socket.sock());
+            // An accepted socket inherits this from its listener.
+            extra::tcp_sock_set_nodelay(socket.sock());
+            Error::check(bindings::kernel_bind(socket.0, (&raw mut address).cast(), ADDRESS_LEN))?;
+            Ok(socket)
+        }
+    }
+
+    fn sock(&self) -> *mut bindings::sock {
+        // SAFETY: The socket is alive, and keeps its `sock` until it is released.
+        unsafe { (*self.0).sk }
+    }
+
+    fn when_ready<T, F: FnMut(&Self) -> Result<T>>(
+        &self,
+        events: u32,
+        mut operation: F,
+    ) -> WhenReady<'_, impl FnMut() -> Result<T> + use<'_, T, F>> {
+        // SAFETY: The queue is part of the socket, which the result borrows.
+        unsafe { WhenReady::new(&raw mut (*self.0).wq.wait, events, move || operation(self)) }
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // SAFETY: The socket is ours, and whatever waited on it borrowed `self`.
+        unsafe { bindings::sock_release(self.0) };
+        census::add(Resource::Socket, -1);
+    }
+}
+
+/// A listening socket.
+pub struct Listener(Socket);
+
+impl Listener {
+    /// Listens on `port` of every address.
+    pub fn bind(port: u16, backlog: u32) -> Result<Self> {
+        let socket = Socket::bound_to(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, port))?;
+        let backlog = backlog.try_into().unwrap_or(c_int::MAX);
+        // SAFETY: The socket is alive.
+        Error::check(unsafe { bindings::kernel_listen(socket.0, backlog) })?;
+        Ok(Self(socket))
+    }
+
+    /// Waits for a connection.
+    pub async fn accept(&self) -> Result<Stream> {
+        let flags = bindings::O_NONBLOCK as c_int;
+        // SAFETY: The listener is alive, and what it accepts is a TCP socket.
+        let accept = |listener: &Socket| unsafe {
+            Socket::new(|out| bindings::kernel_accept(listener.0, out, flags))
+        };
+        self.0.when_ready(bindings::POLLIN, accept).await.map(Stream)
+    }
+}
+
+/// A TCP connection.
+pub struct Stream(Socket);
+
+fn send_flags(more: bool) -> u32 {
+    bindings::MSG_DONTWAIT | bindings::MSG_NOSIGNAL | if more { bindings::MSG_MORE } else { 0 }
+}
+
+fn byte_count(status: c_int) -> Result<usize> {
+    // A busy connection may never have to wait, and must not keep the CPU for that.
+    kernel::task::might_sleep();
+    Error::check(status).map(|count| count as usize)
+}
+
+impl Stream {
+    /// Connects from `local` to `remote`. A local port that is taken gives `EADDRINUSE` or
+    /// `EADDRNOTAVAIL`.
+    pub async fn connect(local: SocketAddrV4, remote: SocketAddrV4) -> Result<Self> {
+        let socket = Socket::bound_to(local)?;
+        // Connecting again is how a socket that does not block tells the outcome.
+        let connect = |socket: &Socket| {
+            let (mut address, flags) = (raw_address(remote), bindings::O_NONBLOCK as c_int);
+            // SAFETY: The socket is alive, and the length is that of the address.
+            match Error::check(unsafe {
+                bindings::kernel_connect(socket.0, (&raw mut address).cast(), ADDRESS_LEN, flags)
+            }) {
+                Ok(_) | Err(EISCONN) => Ok(()),
+                Err(EINPROGRESS | EALREADY) => Err(EAGAIN),
+                Err(error) => Err(error),
+            }
+        };
+        socket.when_ready(bindings::POLLOUT, connect).await?;
+        Ok(Self(socket))
+    }
+
+    /// The address of the other end.
+    pub fn peer_address(&self) -> Result<SocketAddrV4> {
+        let mut address = extra::sockaddr_in::default();
+        // SAFETY: The socket is alive, and being IPv4 it writes a `sockaddr_in`.
+        Error::check(unsafe { bindings::kernel_getpeername(self.0 .0, (&raw mut address).cast()) })?;
+        let ip = Ipv4Addr::from(u32::from_be(address.sin_addr.s_addr));
+        Ok(SocketAddrV4::new(ip, u16::from_be(address.sin_port)))
+    }
+
+    /// Makes the connection fail when sent data stays unacknowledged for `patience`.
+    pub fn set_patience(&self, patience: Duration) -> Result {
+        let millis = patience.as_millis().try_into().unwrap_or(c_int::MAX);
+        // SAFETY: The socket is alive and is TCP.
+        Error::check(unsafe { extra::tcp_sock_set_user_timeout(self.0.sock(), millis) }).map(drop)
+    }
+
+    pub(crate) async fn read(&self, buffer: &mut [u8]) -> Result<usize> {
+        let receive = |socket: &Socket| {
+            let (mut header, len) = (bindings::msghdr::default(), buffer.len());
+            let mut vector = bindings::kvec { iov_base: buffer.as_mut_ptr().cast(), iov_len: len };
+            let flags = bindings::MSG_DONTWAIT as c_int;
+            // SAFETY: The socket is alive, and the one vector describes `buffer`.
+            byte_count(unsafe {
+                bindings::kernel_recvmsg(socket.0, &mut header, &mut vector, 1, len, flags)
+            })
+        };
+        self.0.when_ready(bindings::POLLIN, receive).await
+    }
+
+    pub(crate) async fn write(&self, bytes: &[u8], more: bool) -> Result<usize> {
+        let send = |socket: &Socket| {
+            let mut header = bindings::msghdr { msg_flags: send_flags(more), ..Default::default() };
+            let (iov_base, len) = (bytes.as_ptr().cast_mut().cast(), bytes.len());
+            let mut vector = bindings::kvec { iov_base, iov_len: len };
+            // SAFETY: The socket is alive, and the one vector describes `bytes`, which is only read.
+            byte_count(unsafe {
+                bindings::kernel_sendmsg(socket.0, &mut header, &mut vector, 1, len)
+            })
+        };
+        self.0.when_ready(bindings::POLLOUT, send).await
+    }
+
+    pub(crate) async fn write_page(
+        &self,
+        page: &Page,
+        range: Range<usize>,
+        more: bool,
+    ) -> Result<usize> {
+        let len = page.bytes().get(range.clone()).ok_or(EINVAL)?.len();
+        let send = |socket: &Socket| {
+            let msg_flags = send_flags(more) | bindings::MSG_SPLICE_PAGES;
+            let mut header = bindings::msghdr { msg_flags, ..Default::default() };
+            let (bv_len, bv_offset) = (len as u32, range.start as u32);
+            let vector = bindings::bio_vec { bv_page: page.as_ptr(), bv_len, bv_offset };
+            // SAFETY: The socket is alive, and the one vector lies within the page. The stack takes
+            // a count of its own on the page, and only reads it.
+            byte_count(unsafe {
+                bindings::iov_iter_bvec(&mut header.msg_iter, ITER_SOURCE, &vector, 1, len);
+                bindings::sock_sendmsg(socket.0, &mut header)
+            })
+        };
+        self.0.when_ready(bindings::POLLOUT, send).await
+    }
+}

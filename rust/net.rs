@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! TCP sockets and network interfaces.
+
+use crate::{
+    payload::{Buffer, Payload},
+    prelude::*,
+    time::within,
+};
+
+pub use crate::platform::net::{interfaces, Listener, Stream};
+pub use core::net::{Ipv4Addr, SocketAddrV4};
+
+/// A network interface that is up and has an IPv4 address. Loopback is left out.
+pub struct Interface {
+    /// Its name, such as `eth0`.
+    pub name: Text,
+    /// Its first address.
+    pub address: Ipv4Addr,
+}
+
+impl Stream {
+    /// Fills `buffer`. The end of the stream is `ECONNRESET`.
+    pub async fn read_exact(&self, mut buffer: &mut [u8]) -> Result {
+        while !buffer.is_empty() {
+            match self.read(buffer).await? {
+                0 => return Err(ECONNRESET),
+                count => buffer = &mut buffer[count..],
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills `buffer`, unless some page of it takes longer than `patience`.
+    pub async fn read_buffer(&self, buffer: &mut Buffer, patience: Duration) -> Result {
+        let mut offset = 0;
+        while offset < buffer.len() {
+            let chunk = buffer.chunk_mut(offset)?;
+            offset += chunk.len();
+            within(patience, self.read_exact(chunk)).await??;
+        }
+        Ok(())
+    }
+
+    /// Sends all of `bytes`. With `more`, they may wait for what follows to fill a segment.
+    pub async fn write_all(&self, mut bytes: &[u8], more: bool) -> Result {
+        while !bytes.is_empty() {
+            bytes = &bytes[self.write(bytes, more).await?..];
+        }
+        Ok(())
+    }
+
+    /// Sends all of `payload`. Its pages go to the network stack by reference.
+    pub async fn write_payload(&self, payload: &Payload) -> Result {
+        let mut left = payload.len();
+        for chunk in payload.chunks() {
+            left -= chunk.bytes.len();
+            let Some((page, start)) = chunk.page else {
+                self.write_all(chunk.bytes, left > 0).await?;
+                continue;
+            };
+            let mut range = start..start + chunk.bytes.len();
+            while !range.is_empty() {
+                range.start += self.write_page(page, range.clone(), left > 0).await?;
+            }
+        }
+        Ok(())
+    }
+}

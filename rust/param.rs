@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Module parameters.
+//!
+//! [`parameters!`](crate::parameters) declares each once. `modinfo`, the file in sysfs, validation
+//! and the manual's reference all follow from that declaration.
+
+mod spec;
+
+use crate::{files::Files, platform, prelude::*, text::trim};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+pub use platform::param::Handle;
+pub use spec::{Kind, Line, Spec};
+
+/// The longest time that a parameter accepts. It keeps sums of timeouts far from overflow.
+pub const DAY: u32 = 86_400;
+
+/// Declares a module's parameters as the fields of a structure `Params`.
+#[macro_export]
+macro_rules! parameters {
+    ($($(#[doc = $doc:literal])+ $name:ident: $type:ident = $spec:expr;)*) => {
+        /// The values of this module's parameters.
+        #[allow(unreachable_pub)]
+        pub struct Params {
+            $($(#[doc = $doc])+ pub $name: $crate::param::$type,)*
+        }
+
+        #[doc(hidden)]
+        #[allow(non_upper_case_globals, unreachable_pub)]
+        pub mod specs {
+            #[allow(unused_imports)]
+            use $crate::param::{Spec, DAY};
+            $(pub const $name: Spec = $spec.describe(stringify!($name), concat!($($doc),+));)*
+        }
+
+        impl Params {
+            const fn new() -> Self {
+                Self { $($name: $crate::param::$type::new(&specs::$name),)* }
+            }
+        }
+
+        $crate::register_parameters!($($name)*);
+    };
+}
+
+/// A parameter of any type.
+pub trait Parameter: Sync {
+    /// Its declaration.
+    fn spec(&self) -> &'static Spec;
+
+    /// Takes the value in `text`. `EINVAL` leaves the old value.
+    fn parse(&self, text: &str) -> Result;
+
+    /// Appends the value.
+    fn show(&self, out: &mut Text) -> Result;
+
+    /// Frees the value, when the module goes.
+    fn release(&self) {}
+
+    /// Takes a value from an administrator, and logs why if it is refused.
+    fn set(&self, text: &str) -> Result {
+        let (text, spec) = (trim(text), self.spec());
+        match self.parse(text) {
+            Err(EINVAL) => {
+                let range = spec.range();
+                Err(refuse!(EINVAL, "{}: {text:?} is refused: expected {range}", spec.name))
+            }
+            result => result.inspect(|()| announce_change()),
+        }
+    }
+}
+
+/// A whole number within a range.
+pub struct Number {
+    spec: &'static Spec,
+    value: AtomicU32,
+}
+
+impl Number {
+    #[doc(hidden)]
+    pub const fn new(spec: &'static Spec) -> Self {
+        let Kind::Number { default, .. } = spec.kind else { panic!("expected `Spec::number`") };
+        Self { spec, value: AtomicU32::new(default) }
+    }
+
+    /// The value.
+    pub fn get(&self) -> u32 {
+        self.value.load(Relaxed)
+    }
+
+    /// The value, as that many seconds.
+    pub fn seconds(&self) -> Duration {
+        seconds(self.get())
+    }
+
+    /// Whether the value is other than 0.
+    pub fn is_on(&self) -> bool {
+        self.get() != 0
+    }
+}
+
+/// Reads a number as the kernel's own parameters do: `0x` is hexadecimal and `0` is octal.
+fn parse_number(text: &str) -> Option<u32> {
+    let (digits, radix) = match text.as_bytes() {
+        [b'0', b'x' | b'X', ..] => (&text[2..], 16),
+        [b'0', _, ..] => (text, 8),
+        _ => (text, 10),
+    };
+    u32::from_str_radix(digits, radix).ok()
+}
+
+impl Parameter for Number {
+    fn spec(&self) -> &'static Spec {
+        self.spec
+    }
+
+    fn parse(&self, text: &str) -> Result {
+        let Kind::Number { min, max, .. } = self.spec.kind else { return Err(EINVAL) };
+        let value = parse_number(text).filter(|value| (min..=max).contains(value));
+        self.value.store(value.ok_or(EINVAL)?, Relaxed);
+        Ok(())
+    }
+
+    fn show(&self, out: &mut Text) -> Result {
+        write!(out, "{}", self.get())
+    }
+}
+
+/// One of a few words.
+pub struct Choice {
+    spec: &'static Spec,
+    words: &'static [&'static str],
+    index: AtomicU32,
+}
+
+impl Choice {
+    #[doc(hidden)]
+    pub const fn new(spec: &'static Spec) -> Self {
+        let Kind::Choice(words) = spec.kind else { panic!("expected `Spec::choice`") };
+        Self { spec, words, index: AtomicU32::new(0) }
+    }
+
+    /// The chosen word, spelled as it was declared.
+    pub fn get(&self) -> &'static str {
+        self.words[self.index.load(Relaxed) as usize]
+    }
+}
+
+impl Parameter for Choice {
+    fn spec(&self) -> &'static Spec {
+        self.spec
+    }
+
+    fn parse(&self, text: &str) -> Result {
+        let index = self.words.iter().position(|word| word.eq_ignore_ascii_case(text));
+        // Lustre takes an empty value for the default.
+        let index = index.or(text.is_empty().then_some(0)).ok_or(EINVAL)?;
+        self.index.store(index as u32, Relaxed);
+        Ok(())
+    }
+
+    fn show(&self, out: &mut Text) -> Result {
+        out.push(self.get())
+    }
+}
+
+/// Free text, which its module parses.
+pub struct FreeText {
+    spec: &'static Spec,
+    value: platform::param::TextCell,
+}
+
+impl FreeText {
+    #[doc(hidden)]
+    pub const fn new(spec: &'static Spec) -> Self {
+        Self { spec, value: platform::param::TextCell::new() }
+    }
+
+    /// A copy of the value.
+    pub fn get(&self) -> Result<Text> {
+        self.value.get()
+    }
+}
+
+impl Parameter for FreeText {
+    fn spec(&self) -> &'static Spec {
+        self.spec
+    }
+
+    fn parse(&self, text: &str) -> Result {
+        if text.len() > spec::MAX_TEXT as usize {
+            return Err(EINVAL);
+        }
+        self.value.set(Text::copy(text)?);
+        Ok(())
+    }
+
+    fn show(&self, out: &mut Text) -> Result {
+        out.push(&self.get()?)
+    }
+
+    fn release(&self) {
+        self.value.set(Text::new());
+    }
+}
+
+/// Adds a second file for the parameter that `field` selects, where Lustre's tools expect one.
+pub fn mirror<P: Send + Sync + 'static>(
+    files: &mut Files,
+    params: &Handle<P>,
+    field: fn(&P) -> &Number,
+) -> Result {
+    let (reader, writer) = (params.clone(), params.clone());
+    files.setting(
+        field(params).spec.name,
+        move |out| writeln!(out, "{}", field(&reader).get()),
+        move |text| field(&writer).set(text),
+    )
+}
+
+fn announce_change() {
+    // The parameters of `libcfs` itself are set before there is anyone to tell.
+    if let Ok(globals) = platform::globals() {
+        globals.parameter_writes.update(|writes| *writes += 1);
+    }
+}
+
+/// Sleeps until the moment that `deadline` returns, and asks it again whenever a parameter is
+/// written, so that a new interval does not have to wait for the old one to pass.
+pub async fn sleep_until(mut deadline: impl FnMut() -> Instant) {
+    let Ok(globals) = platform::globals() else { return };
+    loop {
+        let seen = *globals.parameter_writes.lock();
+        let written = globals.parameter_writes.wait_until(move |&writes| writes != seen);
+        if crate::time::before(deadline(), written).await.is_err() {
+            return;
+        }
+    }
+}

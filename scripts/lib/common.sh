@@ -1,0 +1,34 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Paths and helpers that all the scripts share.
+
+CHECKOUT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd -P)
+BUILD=$CHECKOUT/build
+CACHE=$(realpath -m "${LUSTRE_RS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/lustre-rs}")
+
+# A Debian 13 tree: the compilers that built the kernel, and the guests' root file system.
+BUILD_ROOT=$CACHE/root
+# Paths inside the build root.
+KERNEL_TREE=/opt/kernel
+KERNEL_CC=x86_64-linux-gnu-gcc-14
+
+# Progress goes to stderr, because stdout belongs to the command that the user ran.
+say() { printf '%s\n' "$*" >&2; }
+
+die() {
+	printf 'error: %s\n' "$1" >&2
+	shift
+	[ $# -eq 0 ] || printf '       %s\n' "$@" >&2
+	exit 1
+}
+
+kernel_release() { cat "$CACHE/kernel-release"; }
+
+# Waits for the lock file $1 and holds it until the script ends.
+hold_lock() {
+	local lock
+	exec {lock}>"$1"
+	flock -n "$lock" && return
+	say "Waiting for another run to release $1"
+	flock "$lock"
+}
