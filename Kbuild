@@ -5,8 +5,15 @@
 
 rustflags-y += --cfg kernel
 
+# `modprobe -r` removes only the nearest dependencies of a module, and no driver that LNet loaded.
+# So the modules that bring LNet up name all that is below them as soft dependencies too.
+below-ptlrpc := ksocklnd
+
 # $(call rust-module,name,directory,the modules that it depends on)
 define rust-module
+below-$1 := $$(filter $$(below-$1) $$(foreach lower,$3,$$(lower) $$(below-$$(lower))),$$(names))
+names += $1
+$$(obj)/$2/exports.c: private soft-depends := $$(if $$(filter ksocklnd,$$(below-$1)),$$(below-$1))
 obj-m += $1.o
 $1-y += $2/$1.o $2/exports.o
 crate-$1 := $$(obj)/$2/$1.o
@@ -22,12 +29,18 @@ endef
 $(eval $(call rust-module,libcfs,rust))
 $(eval $(call rust-module,lnet,lnet,libcfs))
 $(eval $(call rust-module,ksocklnd,lnd/ksocklnd,libcfs lnet))
-#MODULES
+$(eval $(call rust-module,obdclass,obdclass,libcfs))
+$(eval $(call rust-module,ptlrpc,ptlrpc,libcfs lnet obdclass))
+$(eval $(call rust-module,ldlm,ldlm,libcfs lnet obdclass ptlrpc))
+$(eval $(call rust-module,ost,fs/ost,libcfs obdclass ptlrpc ldlm))
+$(eval $(call rust-module,osc,fs/osc,libcfs lnet obdclass ptlrpc ldlm))
+$(eval $(call rust-module,lustre_workload,fs/workload,libcfs obdclass ptlrpc osc))
 
 quiet_cmd_exports = EXPORTS $@
-      cmd_exports = NM=$(NM) $(CONFIG_SHELL) $(src)/scripts/list-exports $(exporter) $(crates) > $@
+      cmd_exports = NM=$(NM) SOFT_DEPENDS="$(soft-depends)" \
+	$(CONFIG_SHELL) $(src)/scripts/lib/list-exports $(exporter) $(crates) > $@
 
-$(export-lists): $(crates) $(src)/scripts/list-exports FORCE
+$(export-lists): $(crates) $(src)/scripts/lib/list-exports FORCE
 	$(call if_changed,exports)
 
 # Bindings that the kernel crate lacks, and C wrappers for those that are static inline.

@@ -26,7 +26,8 @@ impl RouterBuffers {
         // By default Lustre's count, but no more than fits the given fraction of memory.
         let pool = |setting: &Number, max_payload: usize, usual: u64, fraction: u64| {
             let fitting = libcfs::total_memory() / fraction / max_payload.max(1) as u64;
-            let count = if setting.is_on() { setting.get() } else { fitting.clamp(8, usual) as u32 };
+            let count =
+                if setting.is_on() { setting.get() } else { fitting.clamp(8, usual) as u32 };
             Semaphore::new(count).map(|credits| Pool { max_payload, credits })
         };
         Ok(Self([

@@ -48,7 +48,10 @@ fn entries(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// Splits `text` at the separators that are not within brackets or parentheses.
-fn split_outside_brackets(text: &str, is_separator: fn(char) -> bool) -> impl Iterator<Item = &str> {
+fn split_outside_brackets(
+    text: &str,
+    is_separator: fn(char) -> bool,
+) -> impl Iterator<Item = &str> {
     let mut depth = 0u32;
     text.split(move |character| {
         match character {

@@ -43,8 +43,11 @@ pub struct Settings {
 /// A driver's side of one interface.
 pub trait Link: Send + Sync {
     /// Makes a connection to `peer`. The future ends, in bounded time, once it has joined.
-    fn connect<'a>(&'a self, interface: &'a Arc<Interface>, peer: Nid)
-        -> Result<BoxFuture<'a, Result>>;
+    fn connect<'a>(
+        &'a self,
+        interface: &'a Arc<Interface>,
+        peer: Nid,
+    ) -> Result<BoxFuture<'a, Result>>;
 
     /// How long to leave a peer alone after `failures` attempts in a row have failed.
     fn back_off(&self, failures: u32) -> Duration;

@@ -79,7 +79,8 @@ fn row(out: &mut Text, widths: &[isize], cells: &[&dyn Display]) -> Result {
 
 fn heading(out: &mut Text, widths: &[isize], titles: &str) -> Result {
     let titles = titles.split(' ').try_vec()?;
-    row(out, widths, &titles.iter().map(|title| -> &dyn Display { title }).try_vec()?)
+    let cells = titles.iter().map(|title| -> &dyn Display { title }).try_vec()?;
+    row(out, widths, &cells)
 }
 
 fn state(is_up: bool) -> &'static dyn Display {
@@ -109,10 +110,12 @@ fn peers(lnet: &Lnet, out: &mut Text) -> Result {
     heading(out, &widths, "nid refs state last max rtr min tx min queue")?;
     for interface in &lnet.all_interfaces()? {
         for peer in &interface.all_peers()? {
-            let (status, total, queued) = (state(!peer.is_refusing()), peer.credits.total(), peer.queued());
+            let (status, total, queued) =
+                (state(!peer.is_refusing()), peer.credits.total(), peer.queued());
             let (router, send) = (peer.buffer_credits.balance(), peer.credits.balance());
-            let cells: [&dyn Display; 10] =
-                [&peer.nid, &1, status, &-1, &total, &router.0, &router.1, &send.0, &send.1, &queued];
+            let cells: [&dyn Display; 10] = [
+                &peer.nid, &1, status, &-1, &total, &router.0, &router.1, &send.0, &send.1, &queued,
+            ];
             row(out, &widths, &cells)?;
         }
     }
@@ -143,7 +146,8 @@ fn buffers(lnet: &Lnet, out: &mut Text) -> Result {
     let widths = [5, 5, 7, 7];
     heading(out, &widths, "pages count credits min")?;
     lnet.buffers.0.iter().filter(|_| lnet.is_router()).try_for_each(|pool| {
-        let (pages, (free, lowest)) = (pool.max_payload.div_ceil(PAGE_SIZE), pool.credits.balance());
+        let (pages, (free, lowest)) =
+            (pool.max_payload.div_ceil(PAGE_SIZE), pool.credits.balance());
         row(out, &widths, &[&pages, &pool.credits.total(), &free, &lowest])
     })
 }
@@ -151,7 +155,8 @@ fn buffers(lnet: &Lnet, out: &mut Text) -> Result {
 fn stats(lnet: &Lnet, out: &mut Text) -> Result {
     let stats = &lnet.stats;
     let (in_flight, most) = stats.in_flight();
-    let counters = [&stats.sent, &stats.received, &stats.routed, &stats.dropped].map(|it| it.read());
+    let counters =
+        [&stats.sent, &stats.received, &stats.routed, &stats.dropped].map(|it| it.read());
     // Lustre's third column counts errors that it no longer records either.
     write!(out, "{in_flight} {most} 0")?;
     counters.iter().try_for_each(|(messages, _)| write!(out, " {messages}"))?;

@@ -189,7 +189,8 @@ mod tests {
 
     #[test]
     fn malformed_nids_are_refused() {
-        for text in ["", "@", "1@tcp", "1.2.3.4@ib", "1.2.3.4@tcp65536", "1.2.3.4@tcp+1", "1@gné"] {
+        for text in ["", "@", "1@tcp", "1.2.3.4@ib", "1.2.3.4@tcp65536", "1.2.3.4@tcp+1", "1@gné"]
+        {
             assert!(text.parse::<Nid>().is_err(), "{text}");
         }
     }

@@ -84,8 +84,6 @@ impl Peer {
         fail_all(messages, error);
     }
 
-
-
     pub(crate) fn can_send(&self) -> bool {
         self.links.lock().senders > 0
     }
@@ -174,7 +172,8 @@ impl Connection {
         }
         loop {
             self.peer.until_has_messages().await;
-            let credits = [self.peer.credits.acquire().await, self.interface.credits.acquire().await];
+            let credits =
+                [self.peer.credits.acquire().await, self.interface.credits.acquire().await];
             let message = self.peer.queue.lock().messages.pop_front();
             if let Some(message) = message.filter(Outgoing::is_wanted) {
                 return Transmit::new(message, credits);

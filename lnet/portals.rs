@@ -87,7 +87,11 @@ impl Lnet {
     }
 
     /// Offers `memory` to the ACK or REPLY from `peer` that quotes the handle.
-    pub(crate) fn bind(this: &Arc<Self>, peer: Nid, memory: Memory) -> Result<(Descriptor, Handle)> {
+    pub(crate) fn bind(
+        this: &Arc<Self>,
+        peer: Nid,
+        memory: Memory,
+    ) -> Result<(Descriptor, Handle)> {
         let mailbox = Mailbox::new(memory)?;
         let mut table = this.portals.table.lock();
         table.last_cookie += 1;

@@ -44,7 +44,8 @@ impl Gateway {
         }
         let is_up = |interface: &InterfaceStatus| interface.status == InterfaceStatus::UP;
         let mut real = info.interfaces.iter().filter(|interface| interface.nid != Nid::LOOPBACK);
-        let mut on_net = real.clone().filter(|interface| interface.nid.net() == route.net).peekable();
+        let mut on_net =
+            real.clone().filter(|interface| interface.nid.net() == route.net).peekable();
         match on_net.peek() {
             Some(_) => on_net.any(is_up),
             // The net lies beyond further routers, and any interface might be the way there.
@@ -146,10 +147,14 @@ impl RouteTable {
                 event!("route.{state} net={net} gateway={gateway}");
             }
         }
-        remote.routes.sort_unstable_by_key(|route| (!route.is_up, route.rank(), route.spec.gateway));
-        let best = remote.routes.first().map(Route::rank);
-        let is_best = |route: &&Route| route.is_up && Some(route.rank()) == best;
-        remote.in_use = remote.routes.iter().take_while(is_best).count();
+        let best = remote.routes.iter().filter(|route| route.is_up).map(Route::rank).min();
+        remote.in_use = 0;
+        for index in 0..remote.routes.len() {
+            if remote.routes[index].is_up && Some(remote.routes[index].rank()) == best {
+                remote.routes.swap(index, remote.in_use);
+                remote.in_use += 1;
+            }
+        }
     }
 }
 
@@ -218,8 +223,10 @@ mod tests {
     #[test]
     fn a_router_with_one_interface_down_still_serves_its_other_net() {
         let mut table = table("o2ib[0,1] 1 [1,2]@gni");
-        let entry = |nid: &str, status| {
-            InterfaceStatus { nid: nid.parse().unwrap(), status, message_size: 0 }
+        let entry = |nid: &str, status| InterfaceStatus {
+            nid: nid.parse().unwrap(),
+            status,
+            message_size: 0,
         };
         let interfaces = [
             entry("1.1.1.1@o2ib", InterfaceStatus::UP),

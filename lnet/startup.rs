@@ -102,5 +102,7 @@ fn stop(lnet: &Lnet, running: Running) {
     let credits: u32 = interfaces.iter().map(|interface| interface.credits_in_use()).sum();
     let (buffers, descriptors) = (lnet.buffers.in_use(), lnet.portals.len());
     let (messages, _) = lnet.stats.in_flight();
-    event!("left credits={credits} buffers={buffers} descriptors={descriptors} messages={messages}");
+    event!(
+        "left credits={credits} buffers={buffers} descriptors={descriptors} messages={messages}"
+    );
 }

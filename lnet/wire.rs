@@ -235,7 +235,8 @@ impl PingInfo {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let (header, rest) = RawPingHeader::read_from_prefix(bytes).or(Err(EPROTO))?;
         let count = header.count.get() as usize;
-        let (entries, _) = <[RawPingEntry]>::ref_from_prefix_with_elems(rest, count).or(Err(EPROTO))?;
+        let (entries, _) =
+            <[RawPingEntry]>::ref_from_prefix_with_elems(rest, count).or(Err(EPROTO))?;
         if header.magic.get() != Self::MAGIC {
             return Err(EPROTO);
         }

@@ -23,12 +23,10 @@ pub(crate) struct Operations {
 }
 
 impl Operations {
-    pub(crate) fn is_readable(&self) -> bool {
-        self.show.is_some()
-    }
-
-    pub(crate) fn is_writable(&self) -> bool {
-        self.store.is_some()
+    /// The file's permissions: only root writes, and `readers` read.
+    #[cfg(kernel)]
+    pub(crate) fn mode(&self, readers: u16) -> u16 {
+        self.show.as_ref().map_or(0, |_| readers) | self.store.as_ref().map_or(0, |_| 0o200)
     }
 
     pub(crate) fn read(&self) -> Result<Text> {

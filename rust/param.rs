@@ -229,12 +229,20 @@ fn announce_change() {
 /// Sleeps until the moment that `deadline` returns, and asks it again whenever a parameter is
 /// written, so that a new interval does not have to wait for the old one to pass.
 pub async fn sleep_until(mut deadline: impl FnMut() -> Instant) {
-    let Ok(globals) = platform::globals() else { return };
     loop {
-        let seen = *globals.parameter_writes.lock();
-        let written = globals.parameter_writes.wait_until(move |&writes| writes != seen);
+        let written = until_written();
         if crate::time::before(deadline(), written).await.is_err() {
             return;
         }
+    }
+}
+
+/// Completes once any parameter has been written after this call.
+pub fn until_written() -> impl core::future::Future<Output = ()> {
+    let globals = platform::globals();
+    let seen = globals.as_ref().map_or(0, |globals| *globals.parameter_writes.lock());
+    async move {
+        let Ok(globals) = globals else { return core::future::pending().await };
+        globals.parameter_writes.wait_until(move |&writes| writes != seen).await;
     }
 }

@@ -2,7 +2,7 @@
 
 //! Tasks: futures that run on a workqueue, and hold no thread while they wait.
 
-use crate::{future::boxed, platform::task::Group, prelude::*};
+use crate::{future::boxed, module::Owner, platform::task::Group, prelude::*};
 use core::{future::Future, ops};
 
 /// Owns tasks. Dropping it cancels them and returns when the last is gone, so a module that keeps
@@ -10,6 +10,9 @@ use core::{future::Future, ops};
 ///
 /// A task must not drop the scope that it runs in, and a lock that the tasks take must not be held
 /// across the drop.
+///
+/// The body of a generic or `async` function is compiled into the module that uses it. A task whose
+/// code has so ended up in another module than the scope's keeps that module from unloading.
 pub struct Scope(Spawner);
 
 /// Starts tasks in a [`Scope`] without keeping the scope alive.
@@ -18,8 +21,9 @@ pub struct Spawner(Arc<Group>);
 
 impl Scope {
     /// A scope without tasks.
+    #[inline(always)]
     pub fn new() -> Result<Self> {
-        Ok(Self(Spawner(Group::new()?)))
+        Ok(Self(Spawner(Group::new(Owner::of_this_code())?)))
     }
 
     /// A handle for starting tasks from elsewhere.
@@ -50,7 +54,7 @@ impl Drop for Scope {
 impl Spawner {
     /// Starts `future` as a task. Fails with `ESHUTDOWN` once the scope is cancelled.
     pub fn spawn(&self, future: impl Future<Output = ()> + Send + 'static) -> Result {
-        Group::spawn(&self.0, boxed(future)?)
+        Group::spawn(&self.0, boxed(future)?, Owner::of_this_code())
     }
 }
 

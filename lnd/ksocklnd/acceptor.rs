@@ -84,7 +84,8 @@ async fn accept_all(lnet: Arc<Lnet>, listener: Listener, handshakes: Semaphore, 
                 let _permit = permit;
                 let timeout = lnet.params().accept_timeout.seconds();
                 let answered = within(timeout, handshake::answer(&lnet, stream, address)).await;
-                if let Err(reason) = answered.unwrap_or(Err("it did not introduce itself in time")) {
+                if let Err(reason) = answered.unwrap_or(Err("it did not introduce itself in time"))
+                {
                     error!("Refusing a connection from {address}: {reason}");
                 }
             })

@@ -35,7 +35,12 @@ struct Session {
 }
 
 /// Puts `stream` to work for the peer that sent `hello`.
-pub(crate) fn start(interface: &Arc<Interface>, stream: Stream, hello: &Hello, role: Role) -> Result {
+pub(crate) fn start(
+    interface: &Arc<Interface>,
+    stream: Stream,
+    hello: &Hello,
+    role: Role,
+) -> Result {
     let (params, owed_echoes) = (Params::get(), new_monitor!(Deque::new())?);
     let connection = Interface::join(interface, hello.source, hello.incarnation, role)?;
     interface.tasks().spawn(Session { stream, connection, params, owed_echoes }.run())

@@ -30,7 +30,9 @@ pub(crate) async fn dial(interface: &Arc<Interface>, peer: Nid, port: u16) -> Re
     let attempt = async {
         let stream = connect(interface.nid(), SocketAddrV4::new(peer.ip(), port)).await?;
         stream.write_all(ConnectRequest::new(peer).as_bytes(), false).await?;
-        stream.write_all(hello(interface, peer, Purpose::Control).encode().as_bytes(), false).await?;
+        stream
+            .write_all(hello(interface, peer, Purpose::Control).encode().as_bytes(), false)
+            .await?;
         let answer = Hello::decode(&read_layout(&stream).await?)?;
         match answer.purpose {
             Purpose::Control if answer.source == peer => {}

@@ -49,7 +49,11 @@ layouts! {
 impl ConnectRequest {
     /// A request for the interface `nid`.
     pub fn new(nid: Nid) -> Self {
-        Self { magic: ACCEPTOR_MAGIC.into(), version: ACCEPTOR_VERSION.into(), nid: nid.raw().into() }
+        Self {
+            magic: ACCEPTOR_MAGIC.into(),
+            version: ACCEPTOR_VERSION.into(),
+            nid: nid.raw().into(),
+        }
     }
 
     /// Checks a request from a peer, and returns the interface that it is for.
@@ -109,7 +113,9 @@ impl Hello {
             source: Nid::from_raw(raw.source.get()),
             destination: Nid::from_raw(raw.destination.get()),
             incarnation: raw.incarnation.get(),
-            purpose: purpose.filter(|_| preamble == [HELLO_MAGIC, HELLO_VERSION, 0]).ok_or(EPROTO)?,
+            purpose: purpose
+                .filter(|_| preamble == [HELLO_MAGIC, HELLO_VERSION, 0])
+                .ok_or(EPROTO)?,
         })
     }
 
@@ -163,6 +169,10 @@ impl Frame {
     /// The frame as it travels.
     pub fn encode(&self) -> RawFrame {
         let kind = if self.has_message { FRAME_LNET } else { FRAME_NOOP };
-        RawFrame { kind: kind.into(), checksum: 0.into(), cookies: [self.cookie.into(), self.echo.into()] }
+        RawFrame {
+            kind: kind.into(),
+            checksum: 0.into(),
+            cookies: [self.cookie.into(), self.echo.into()],
+        }
     }
 }

@@ -13,7 +13,8 @@ pub(super) const MAX_WORDS: usize = 4096;
 pub(super) fn numbers(item: &str) -> Option<impl Iterator<Item = u32>> {
     let (range, stride) = item.split_once('/').unwrap_or((item, "1"));
     let (low, high) = range.split_once('-').unwrap_or((range, range));
-    let (low, high, stride) = (decimal(low.trim())?, decimal(high.trim())?, decimal(stride.trim())?);
+    let (low, high, stride) =
+        (decimal(low.trim())?, decimal(high.trim())?, decimal(stride.trim())?);
     (low <= high && stride > 0).then(|| (low..=high).step_by(stride))
 }
 

@@ -22,7 +22,8 @@ impl NetSpec {
         let net = name.trim().parse().map_err(mistake)?;
         let mut device = None;
         if let Some(inside) = rest.strip_prefix('(') {
-            let (name, after) = inside.split_once(')').ok_or_else(|| mistake("a `)` is missing"))?;
+            let (name, after) =
+                inside.split_once(')').ok_or_else(|| mistake("a `)` is missing"))?;
             match name.trim() {
                 "" => return Err(mistake("the parentheses name no interface")),
                 name if name.contains([',', ' ']) => {
@@ -64,7 +65,8 @@ mod tests {
 
     fn parsed(text: &str) -> String {
         let specs = parse_networks(text).unwrap();
-        let show = |spec: &NetSpec| format!("{}/{}", spec.net, spec.device.as_deref().unwrap_or(""));
+        let show =
+            |spec: &NetSpec| format!("{}/{}", spec.net, spec.device.as_deref().unwrap_or(""));
         specs.iter().map(show).collect::<std::vec::Vec<_>>().join(" ")
     }
 

@@ -4,7 +4,6 @@
 
 use crate::error::{code::ENOMEM, Result};
 
-
 pub(crate) use std::vec::Vec;
 pub use std::{boxed::Box, sync::Arc};
 
@@ -17,8 +16,6 @@ pub fn new_arc<T>(value: T) -> Result<Arc<T>> {
 pub fn new_box<T>(value: T) -> Result<Box<T>> {
     Ok(Box::new(value))
 }
-
-
 
 pub(crate) fn reserve<T>(vec: &mut Vec<T>, additional: usize) -> Result {
     vec.try_reserve(additional).map_err(|_| ENOMEM)

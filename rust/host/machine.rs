@@ -124,11 +124,10 @@ impl Machine {
         self.0.modules.borrow().iter().map(|module| module.info.name).collect()
     }
 
-    /// The paths of the files in sysfs and debugfs, and whether each can be read and written.
-    pub fn files(&self) -> Vec<(String, bool, bool)> {
+    /// The paths of the files in sysfs and debugfs.
+    pub fn files(&self) -> Vec<String> {
         let files = self.0.files.borrow();
-        let files = files.iter().filter_map(|(path, file)| Some((path, file.as_ref()?)));
-        files.map(|(path, file)| (path.clone(), file.is_readable(), file.is_writable())).collect()
+        files.iter().filter(|(_, file)| file.is_some()).map(|(path, _)| path.clone()).collect()
     }
 
     /// Reads a file in sysfs or debugfs.

@@ -26,8 +26,7 @@ pub struct ModuleInfo {
     pub name: &'static str,
     /// The modules that it calls directly.
     pub depends: &'static [&'static ModuleInfo],
-    /// The modules that are loaded before it, although it does not call them.
-    pub soft_depends: &'static [&'static str],
+
     /// Its own parameters.
     pub parameters: &'static [Declaration],
     /// Further names for parameters, its own or a lower module's.
@@ -54,7 +53,6 @@ macro_rules! module {
         description: $description:literal,
         subsystem: $subsystem:literal,
         depends: [$($dependency:ident),*],
-        $(soft_depends: [$($soft:literal),*],)?
         $(aliases: { $($alias:ident = $($path:ident)::+ . $field:ident,)* },)?
     ) => {
         #[allow(dead_code)]
@@ -64,7 +62,6 @@ macro_rules! module {
         pub static MODULE: $crate::host::ModuleInfo = $crate::host::ModuleInfo {
             name: $name,
             depends: &[$(&$dependency::MODULE),*],
-            soft_depends: &[$($($soft),*)?],
             parameters: params::Params::DECLARATIONS,
             aliases: &[$($($crate::declaration!($alias = $($path)::+ . $field)),*)?],
             parameters_type: ::core::any::TypeId::of::<params::Params>,
@@ -94,6 +91,11 @@ pub struct Pinned {
 }
 
 impl Owner {
+    /// Simulated code is never unmapped, so it does not matter where it is.
+    pub(crate) fn of_this_code() -> Self {
+        Self("libcfs")
+    }
+
     /// Keeps the module loaded, unless it is on its way out.
     pub fn pin(self) -> Option<Pinned> {
         let machine = machine::current();
@@ -117,10 +119,7 @@ fn load(machine: &State, info: &'static ModuleInfo) -> Result {
     for dependency in info.depends {
         load(machine, dependency)?;
     }
-    for name in info.soft_depends {
-        // `modprobe` carries on without a soft dependency.
-        let _ = request(name);
-    }
+
     machine.parameters.borrow_mut().remove(&(info.parameters_type)());
     for (_, name, value) in machine.options.borrow().iter().filter(|option| option.0 == info.name) {
         match info.declarations().find(|declaration| declaration.name == name) {

@@ -11,6 +11,7 @@ use crate::{
     census::{self, Resource},
     error::{code::ESHUTDOWN, Result},
     future::BoxFuture,
+    module::Owner,
     time::Instant,
 };
 use std::{
@@ -147,12 +148,12 @@ pub(crate) struct Group {
 }
 
 impl Group {
-    pub(crate) fn new() -> Result<Arc<Self>> {
+    pub(crate) fn new(_: Owner) -> Result<Arc<Self>> {
         let (machine, id) = (machine::current().id, world::with(|world| world.tasks.next_id()));
         Ok(Arc::new(Self { machine, id, is_cancelled: AtomicBool::new(false) }))
     }
 
-    pub(crate) fn spawn(this: &Arc<Self>, future: BoxFuture<'static, ()>) -> Result {
+    pub(crate) fn spawn(this: &Arc<Self>, future: BoxFuture<'static, ()>, _: Owner) -> Result {
         if this.is_cancelled.load(Relaxed) || machine::current().is_crashing.get() {
             return Err(ESHUTDOWN);
         }

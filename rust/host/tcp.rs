@@ -18,6 +18,8 @@ use std::{
     net::{Ipv4Addr, SocketAddrV4},
 };
 
+/// The length of every subnet's prefix.
+pub const PREFIX_LEN: u32 = 12;
 /// The size of each send and each receive buffer.
 const BUFFER: usize = 256 << 10;
 const LATENCY_MICROS: std::ops::Range<u64> = 100..400;
@@ -138,7 +140,7 @@ impl Network {
         local: SocketAddrV4,
         remote: SocketAddrV4,
     ) -> Result<SocketId> {
-        if local.ip().octets()[..2] != remote.ip().octets()[..2] {
+        if (local.ip().to_bits() ^ remote.ip().to_bits()).leading_zeros() < PREFIX_LEN {
             return Err(ENETUNREACH);
         }
         let id = self.open(host, local, remote, Phase::Connecting);

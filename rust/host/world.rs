@@ -106,7 +106,7 @@ impl World {
         Self { catalogue, _this_thread: PhantomData }
     }
 
-    /// Adds a running machine whose `eth0`, `eth1`, ... have these addresses, each in a /16.
+    /// Adds a running machine whose `eth0`, `eth1`, ... have these addresses.
     pub fn add_machine(&self, interfaces: &[Ipv4Addr]) -> Machine {
         with(|world| {
             let id = world.machines.len();

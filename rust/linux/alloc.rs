@@ -21,8 +21,6 @@ pub fn new_box<T>(value: T) -> Result<Box<T>> {
     Ok(Box::new(value, GFP_KERNEL)?)
 }
 
-
-
 pub(crate) fn reserve<T>(vec: &mut Vec<T>, additional: usize) -> Result {
     Ok(vec.reserve(additional, GFP_KERNEL)?)
 }

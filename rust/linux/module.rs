@@ -4,7 +4,7 @@
 
 use super::bindings;
 use crate::prelude::*;
-use kernel::{str::CStrExt, ThisModule};
+use kernel::{str::CStrExt, types::Opaque, ThisModule};
 
 /// Declares the crate to be a module. Its parameters are those of `crate::params`.
 #[macro_export]
@@ -15,7 +15,6 @@ macro_rules! module {
         description: $description:literal,
         subsystem: $subsystem:literal,
         depends: [$($dependency:ident),*],
-        $(soft_depends: [$($soft:literal),*],)?
         $(aliases: { $($alias:ident = $($path:ident)::+ . $field:ident,)* },)?
     ) => {
         #[allow(dead_code)]
@@ -26,14 +25,7 @@ macro_rules! module {
             $crate::linux::module::ModuleInfo(&[$(&$dependency::MODULE),*]);
 
         #[allow(dead_code)]
-        const THIS_MODULE: $crate::module::Owner = {
-            #[allow(improper_ctypes)]
-            extern "C" {
-                static __this_module: ::kernel::types::Opaque<::kernel::bindings::module>;
-            }
-            // SAFETY: This is the module's own `struct module`.
-            $crate::module::Owner(unsafe { ::kernel::ThisModule::from_ptr(__this_module.get()) })
-        };
+        const THIS_MODULE: $crate::module::Owner = $crate::module::Owner::of_this_code();
 
         ::kernel::macros::module! {
             type: Entry,
@@ -52,7 +44,6 @@ macro_rules! module {
             }
         }
 
-        $($($crate::modinfo!($crate::param::Line::EMPTY.text("softdep=pre: ").text($soft));)*)?
         $($($crate::kernel_parameter!($alias = $($path)::+ . $field);)*)?
     };
 }
@@ -83,13 +74,31 @@ pub struct Owner(#[doc(hidden)] pub ThisModule);
 // SAFETY: A `struct module` belongs to no thread.
 unsafe impl Send for Owner {}
 
+impl PartialEq for Owner {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_ptr() == other.0.as_ptr()
+    }
+}
+
 /// Keeps a module loaded.
 pub struct Pinned(Owner);
 
 impl Owner {
+    /// The module that the calling code is linked into, as each has its own `__this_module`.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub const fn of_this_code() -> Self {
+        #[allow(improper_ctypes)]
+        extern "C" {
+            static __this_module: Opaque<bindings::module>;
+        }
+        // SAFETY: This is that module's own `struct module`.
+        Self(unsafe { ThisModule::from_ptr(__this_module.get()) })
+    }
+
     /// Keeps the module loaded, unless it is on its way out.
     pub fn pin(self) -> Option<Pinned> {
-        // SAFETY: An `Owner` is a constant of its module, which is present while it hands it out.
+        // SAFETY: An `Owner` is made by the code of its module, for a call that it is making.
         unsafe { bindings::try_module_get(self.0.as_ptr()) }.then(|| Pinned(self))
     }
 }

@@ -184,7 +184,9 @@ impl Stream {
     pub fn peer_address(&self) -> Result<SocketAddrV4> {
         let mut address = extra::sockaddr_in::default();
         // SAFETY: The socket is alive, and being IPv4 it writes a `sockaddr_in`.
-        Error::check(unsafe { bindings::kernel_getpeername(self.0 .0, (&raw mut address).cast()) })?;
+        Error::check(unsafe {
+            bindings::kernel_getpeername(self.0 .0, (&raw mut address).cast())
+        })?;
         let ip = Ipv4Addr::from(u32::from_be(address.sin_addr.s_addr));
         Ok(SocketAddrV4::new(ip, u16::from_be(address.sin_port)))
     }

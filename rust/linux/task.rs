@@ -7,6 +7,7 @@ use crate::{
     census::{self, Resource},
     collections::{List, Position},
     future::BoxFuture,
+    module::{Owner, Pinned},
     prelude::*,
 };
 use core::{
@@ -22,8 +23,8 @@ use kernel::{
     alloc::flags::GFP_KERNEL,
     container_of, new_condvar,
     prelude::{pin_data, pin_init, InPlaceInit},
-    str::CStrExt,
     static_lock_class,
+    str::CStrExt,
     sync::{self, CondVar},
     types::Opaque,
 };
@@ -64,19 +65,29 @@ pub(crate) struct Group {
     emptied: CondVar,
     /// Set with `tasks` locked.
     is_cancelled: AtomicBool,
+    /// The module that cancels the group before it unloads.
+    owner: Owner,
+}
+
+/// A task that has not finished. Fields drop in order, so its code outlives its future.
+struct Running {
+    future: BoxFuture<'static, ()>,
+    _code: Option<Pinned>,
 }
 
 impl Group {
-    pub(crate) fn new() -> Result<Arc<Self>> {
+    pub(crate) fn new(owner: Owner) -> Result<Arc<Self>> {
         let group = pin_init!(Self {
             tasks <- kernel::new_mutex!(List::new()),
             emptied <- new_condvar!(),
             is_cancelled: AtomicBool::new(false),
+            owner,
         });
         Ok(Arc::pin_init(group, GFP_KERNEL)?)
     }
 
-    pub(crate) fn spawn(this: &Arc<Self>, future: BoxFuture<'static, ()>) -> Result {
+    pub(crate) fn spawn(this: &Arc<Self>, future: BoxFuture<'static, ()>, code: Owner) -> Result {
+        let pinned = (code != this.owner).then(|| code.pin().ok_or(ESHUTDOWN)).transpose()?;
         let task = Task::new(this.clone())?;
         let mut tasks = this.tasks.lock();
         if this.is_cancelled.load(Ordering::Relaxed) {
@@ -84,7 +95,7 @@ impl Group {
         }
         let position = tasks.push_back(task.clone())?;
         // SAFETY: The task has never been queued, and only the locked list leads to it.
-        unsafe { *task.running.get() = Some((future, position)) };
+        unsafe { *task.running.get() = Some((Running { future, _code: pinned }, position)) };
         census::add(Resource::Task, 1);
         Task::queue(task);
         Ok(())
@@ -114,7 +125,7 @@ struct Task {
     work: Opaque<bindings::work_struct>,
     timer: Opaque<bindings::timer_list>,
     /// Belongs to the work item, which a workqueue never runs twice at once.
-    running: UnsafeCell<Option<(BoxFuture<'static, ()>, Position)>>,
+    running: UnsafeCell<Option<(Running, Position)>>,
     group: Arc<Group>,
 }
 
@@ -186,15 +197,15 @@ impl Task {
         let outer_scope = unsafe { extra::memalloc_nofs_save() };
         // SAFETY: This is the work item.
         let running = unsafe { &mut *task.running.get() };
-        let is_over = |(future, _): &mut (BoxFuture<'static, ()>, _)| {
+        let is_over = |(Running { future, .. }, _): &mut (Running, _)| {
             // SAFETY: `task` outlives the waker, which is not dropped and so owns no reference.
             let waker = ManuallyDrop::new(unsafe { Waker::new(Arc::as_ptr(&task).cast(), &WAKER) });
             task.group.is_cancelled.load(Ordering::Relaxed)
                 || Pin::new(future).poll(&mut Context::from_waker(&waker)).is_ready()
         };
-        if let Some((future, position)) = running.take_if(is_over) {
+        if let Some((finished, position)) = running.take_if(is_over) {
             // The future's code may be unloaded as soon as the task leaves its group.
-            drop(future);
+            drop(finished);
             task.leave_group(position);
         }
         // SAFETY: This ends the scope that was opened above.

@@ -11,6 +11,11 @@ BUILD_ROOT=$CACHE/root
 # Paths inside the build root.
 KERNEL_TREE=/opt/kernel
 KERNEL_CC=x86_64-linux-gnu-gcc-14
+RUST_TARGET=x86_64-unknown-linux-gnu
+# What scripts/build makes.
+TOOLS=$BUILD/cargo/$RUST_TARGET/release
+MODULES=$BUILD/modules
+IMAGE=$BUILD/image
 
 # Progress goes to stderr, because stdout belongs to the command that the user ran.
 say() { printf '%s\n' "$*" >&2; }
@@ -31,4 +36,11 @@ hold_lock() {
 	flock -n "$lock" && return
 	say "Waiting for another run to release $1"
 	flock "$lock"
+}
+
+# Prints, one to a line, the arguments for make that build the modules in the directory $1.
+kbuild_arguments() {
+	mkdir -p "$1"
+	printf '%s\n' -s -j"$(nproc)" -C "$KERNEL_TREE" "M=$CHECKOUT" "MO=$1" \
+		"KERNELRELEASE=$(kernel_release)" "CC=$KERNEL_CC"
 }

@@ -33,7 +33,9 @@ unsafe impl Sync for Entry {}
 impl Entry {
     pub(super) fn directory(parent: Option<&Self>, name: &Name) -> Result<Self> {
         // SAFETY: The name is a C string, and the parent is null or a live directory.
-        Self::create(parent, |parent| unsafe { bindings::debugfs_create_dir(name.as_ptr(), parent) })
+        Self::create(parent, |parent| unsafe {
+            bindings::debugfs_create_dir(name.as_ptr(), parent)
+        })
     }
 
     fn create(
@@ -66,8 +68,7 @@ pub(super) struct File {
 
 impl File {
     pub(super) fn new(directory: &Entry, name: &Name, operations: Operations) -> Result<Self> {
-        let mode = if operations.is_writable() { 0o200 } else { 0 }
-            | if operations.is_readable() { 0o400 } else { 0 };
+        let mode = operations.mode(0o400);
         let operations = new_box(operations)?;
         let data = ptr::from_ref(&*operations).cast_mut().cast();
         // SAFETY: The name is a C string and the parent is a live directory. `data` is what

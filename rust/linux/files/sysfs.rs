@@ -72,8 +72,7 @@ impl File {
     ) -> Result<Self> {
         let mut raw = bindings::kobj_attribute::default();
         raw.attr.name = name.as_ptr();
-        raw.attr.mode = if operations.is_readable() { 0o444 } else { 0 }
-            | if operations.is_writable() { 0o200 } else { 0 };
+        raw.attr.mode = operations.mode(0o444);
         // Writing one file may remove another, which would look recursive in a shared lock class.
         #[cfg(CONFIG_DEBUG_LOCK_ALLOC)]
         raw.attr.set_ignore_lockdep(true);
@@ -109,7 +108,8 @@ unsafe extern "C" fn show(
     // SAFETY: The caller promises it, and `Attribute` is `repr(C)`.
     let contents = unsafe { &*raw.cast::<Attribute>() }.operations.read();
     // SAFETY: The caller promises it.
-    contents.and_then(|text| unsafe { fill_page(page, &text) }).unwrap_or_else(Error::status) as isize
+    contents.and_then(|text| unsafe { fill_page(page, &text) }).unwrap_or_else(Error::status)
+        as isize
 }
 
 /// # Safety

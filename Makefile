@@ -1,0 +1,56 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# make                   builds the modules and the tools, in a build root that it sets up
+# make KDIR=DIR          builds them against that kernel, with this machine's compilers
+# make modules_install   installs the modules; INSTALL_MOD_PATH works as usual
+# make tools_install     installs the tools in $(DESTDIR)$(PREFIX)
+# make demo              takes five guests through three faults
+# make test              runs every check
+
+PREFIX ?= /usr/local
+CARGO ?= cargo
+
+.PHONY: all modules tools modules_install tools_install demo test clean
+
+all: modules tools
+
+ifdef KDIR
+
+kbuild = $(MAKE) -C $(KDIR) M=$(CURDIR)
+tools-dir = build/cargo/$(CARGO_BUILD_TARGET)/release
+
+modules:
+	@scripts/lib/check-kernel $(KDIR)
+	$(kbuild) modules
+
+modules_install:
+	$(kbuild) modules_install
+
+tools:
+	$(CARGO) build --release --locked
+
+else
+
+tools-dir = build/cargo/x86_64-unknown-linux-gnu/release
+
+modules tools:
+	@scripts/build $@
+
+modules_install:
+	@scripts/lib/install-modules $(INSTALL_MOD_PATH)
+
+endif
+
+tools_install:
+	install -D -t $(DESTDIR)$(PREFIX)/sbin $(tools-dir)/lctl
+	install -D -t $(DESTDIR)$(PREFIX)/bin $(tools-dir)/lustre-lab
+
+demo:
+	@scripts/lustre-lab qemu tests/scenarios/demo.toml
+
+test:
+	@scripts/test
+
+clean:
+	rm -rf build
+	$(if $(KDIR),$(kbuild) clean)

@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starting and stopping one client.
+
+use crate::{cache::Cache, Client};
+use ldlm::LockCache;
+use libcfs::{
+    module,
+    prelude::*,
+    task::{block_on, Scope},
+    time::within,
+};
+use lnet::Nid;
+use obdclass::{Device, DeviceType, Uuid};
+use ptlrpc::{
+    wire::{ost, Opcode},
+    Import, ImportObserver, ImportSpec,
+};
+
+/// How long a stop waits for write-back to a target that does not answer.
+const FLUSH_PATIENCE: Duration = seconds(5);
+
+/// Keeps a client connected. Dropping it writes back what it can, and disconnects.
+pub(crate) struct RunningClient {
+    pub(crate) client: Client,
+    _tasks: Scope,
+    _device: Device,
+}
+
+impl RunningClient {
+    pub(crate) fn start(kind: &DeviceType, name: &str, target: &str, nid: Nid) -> Result<Self> {
+        let (uuid, target) = (Uuid::random()?, Uuid::of_target(target)?);
+        let mut device = kind.add(name, uuid)?;
+        let spec = ImportSpec {
+            name: Text::copy(name)?,
+            client: uuid,
+            target,
+            nid,
+            channel: ost::REQUESTS,
+            connect: Opcode::OST_CONNECT,
+            disconnect: Opcode::OST_DISCONNECT,
+        };
+        let (import, tasks) = (Import::new(module::find()?, spec)?, Scope::new()?);
+        let cache = Cache::new(import.clone(), tasks.spawner())?;
+        let locks =
+            LockCache::new(module::find()?, import.clone(), tasks.spawner(), cache.clone())?;
+
+        let (first, second) = (import.clone(), import.clone());
+        let files = &mut device.files;
+        files.show("ost_server_uuid", move |out| {
+            writeln!(out, "{target}\t{}", first.state_name())
+        })?;
+        files.show("timeouts", move |out| second.show_timeouts(out))?;
+        files.show("cur_dirty_bytes", move |out| writeln!(out, "{}", cache.dirty_bytes()))?;
+        let client = Client(locks);
+        Import::start(&import, &tasks, client.clone())?;
+        Ok(Self { client, _tasks: tasks, _device: device })
+    }
+}
+
+impl ImportObserver for Client {
+    fn evicted(&self) {
+        // The locks go first, so that nothing enters the cache after it has been emptied.
+        self.0.revoke_all();
+        self.0.owner.discard_all();
+    }
+}
+
+impl Drop for RunningClient {
+    fn drop(&mut self) {
+        let client = self.client.clone();
+        // If this is interrupted, the target finds out through its ping evictor.
+        let _ = block_on(async move {
+            let cache = &client.0.owner;
+            let _ = within(FLUSH_PATIENCE, cache.flush_all()).await;
+            client.0.close();
+            cache.import().close().await;
+        });
+        self.client.0.close();
+        self.client.0.owner.discard_all();
+    }
+}

@@ -1,0 +1,252 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cached pages of one object, and their write-back.
+//!
+//! One task writes an object back, one request at a time, so that no write overtakes another and
+//! none is abandoned half-way by a caller who goes away.
+
+use crate::{
+    cache::{Open, Shared},
+    transfer::{self, MAX_PAGES},
+};
+use core::{ops::RangeInclusive, sync::atomic::Ordering::Relaxed};
+use ldlm::LockUse;
+use libcfs::{
+    collections::Map,
+    payload::Page,
+    prelude::*,
+    time::{sleep, within},
+};
+use ptlrpc::{wire::ost::ObjectId, Epoch};
+
+const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
+
+/// Writes are numbered, and `committed <= flushed <= written`.
+#[derive(Default)]
+pub(crate) struct Contents {
+    pages: Map<u64, Page>,
+    /// The pages that the target lacks, each with the number of its latest write.
+    dirty: Map<u64, u64>,
+    /// The epoch of the locks that the dirty pages were written under.
+    epoch: Option<Epoch>,
+    written: u64,
+    /// Somebody waits for the writes up to this one.
+    wanted: u64,
+    flushed: u64,
+    committed: u64,
+    has_writer: bool,
+    /// Why data was lost, until a sync has said so.
+    error: Option<Error>,
+}
+
+impl Contents {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.pages.is_empty() && self.error.is_none() && self.committed == self.written
+    }
+
+    fn remove_page(&mut self, shared: &Shared, index: u64) {
+        shared.cached_pages.fetch_sub(self.pages.remove(&index).is_some().into(), Relaxed);
+        shared.dirty_pages.fetch_sub(self.dirty.remove(&index).is_some().into(), Relaxed);
+    }
+
+    /// Makes room for the pages first, as only that can fail and can be undone.
+    fn store(&mut self, shared: &Shared, first: u64, pages: &[Page]) -> Result {
+        let (number, mut added) = (self.written + 1, Vec::with_capacity(pages.len())?);
+        let make_room = (first..).zip(pages).try_for_each(|(index, page)| {
+            if self.dirty.get(&index).is_none() {
+                added.push(index)?;
+                self.dirty.insert(index, number)?;
+                shared.dirty_pages.fetch_add(1, Relaxed);
+            }
+            self.keep(shared, index, page)
+        });
+        if let Err(error) = make_room {
+            added.iter().for_each(|&index| self.remove_page(shared, index));
+            return Err(error);
+        }
+        for (index, page) in (first..).zip(pages) {
+            self.pages.insert(index, page.clone())?;
+            self.dirty.insert(index, number)?;
+        }
+        self.written = number;
+        Ok(())
+    }
+
+    /// Caches `page` unless there is one at `index`.
+    fn keep(&mut self, shared: &Shared, index: u64, page: &Page) -> Result {
+        if self.pages.get(&index).is_none() {
+            self.pages.insert(index, page.clone())?;
+            shared.cached_pages.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// The next dirty pages from index `from` on that fit one request.
+    fn batch(&self, from: u64) -> Result<Vec<(u64, Page)>> {
+        let next = |index: &u64| self.dirty.first_key_from(&(index + 1));
+        let indices = core::iter::successors(self.dirty.first_key_from(&from), next);
+        let page = |index| Some((index, self.pages.get(&index)?.clone()));
+        indices.filter_map(page).take(MAX_PAGES).try_vec()
+    }
+}
+
+pub(crate) struct Object(pub(crate) Open);
+
+impl Object {
+    pub(crate) fn id(&self) -> ObjectId {
+        self.0.id
+    }
+
+    /// Fails with `ESTALE` if an eviction has voided `lock`.
+    pub(crate) fn write(&self, lock: &LockUse, first: u64, pages: &[Page]) -> Result {
+        // Shared, so that a failed spawn does not close the object while its contents are locked.
+        let writer = new_arc(Self(self.0.clone()))?;
+        let mut contents = self.0.lock();
+        if !lock.is_valid() {
+            return Err(ESTALE);
+        }
+        if !contents.has_writer {
+            let writer = writer.clone();
+            self.0.shared.tasks.spawn(async move { writer.write_back().await })?;
+            contents.has_writer = true;
+        }
+        contents.store(&self.0.shared, first, pages)?;
+        contents.epoch = Some(lock.epoch());
+        Ok(())
+    }
+
+    pub(crate) async fn read(&self, lock: &LockUse, first: u64, count: usize) -> Result<Vec<Page>> {
+        let (shared, indices) = (&self.0.shared, || first..first + count as u64);
+        let (cached, written) = {
+            let contents = self.0.lock();
+            (
+                indices().map(|index| contents.pages.get(&index).cloned()).try_vec()?,
+                contents.written,
+            )
+        };
+        if cached.iter().all(Option::is_some) {
+            return cached.into_iter().flatten().try_vec();
+        }
+        let fetched = transfer::read(&shared.import, lock.epoch(), self.id(), first, count).await?;
+        let pages = cached.into_iter().zip(fetched).map(|(ours, theirs)| ours.unwrap_or(theirs));
+        let pages = pages.try_vec()?;
+        let mut contents = self.0.lock();
+        if lock.is_valid() && contents.written == written && shared.has_room_for(count) {
+            indices()
+                .zip(&pages)
+                .try_for_each(|(index, page)| contents.keep(shared, index, page))?;
+        }
+        Ok(pages)
+    }
+
+    /// Waits until the writes so far have reached the target or been lost, and returns their number.
+    pub(crate) async fn flush(&self) -> u64 {
+        let wanted = self.0.update(|contents| {
+            contents.wanted = contents.written;
+            contents.wanted
+        });
+        self.0.wait_until(move |contents| contents.flushed >= wanted).await;
+        wanted
+    }
+
+    pub(crate) fn take_error(&self) -> Result {
+        self.0.lock().error.take().map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn note_committed(&self, number: u64) -> Result {
+        let mut contents = self.0.lock();
+        contents.committed = contents.committed.max(number);
+        contents.error.take().map_or(Ok(()), Err)
+    }
+
+    /// Drops the clean pages in `indices`. A dirty one there was written under a newer lock.
+    pub(crate) fn forget(&self, indices: RangeInclusive<u64>) {
+        let (mut contents, mut from) = (self.0.lock(), *indices.start());
+        while let Some(index) =
+            contents.pages.first_key_from(&from).filter(|it| indices.contains(it))
+        {
+            if contents.dirty.get(&index).is_none() {
+                contents.remove_page(&self.0.shared, index);
+            }
+            from = index + 1;
+        }
+    }
+
+    pub(crate) fn discard(&self) {
+        self.0.update(|contents| {
+            if !contents.dirty.is_empty() {
+                self.report_loss(contents.dirty.len(), EIO);
+            }
+            // What the target had but had not committed may be gone as well.
+            if contents.committed < contents.written {
+                contents.error = Some(EIO);
+            }
+            while let Some(index) = contents.pages.first_key_from(&0) {
+                contents.remove_page(&self.0.shared, index);
+            }
+            (contents.flushed, contents.committed) = (contents.written, contents.written);
+        });
+    }
+
+    fn report_loss(&self, pages: usize, cause: Error) {
+        let (spec, object) = (self.0.shared.import.spec(), self.id());
+        error!(
+            "{}: dirty page discard: {pages} pages of object {object} are lost: {cause}",
+            spec.name
+        );
+        event!("data.discarded target={} object={object} pages={pages}", spec.target.short());
+    }
+
+    async fn write_back(&self) {
+        loop {
+            let wanted = self.0.wait_until(|contents| contents.wanted > contents.flushed);
+            let _ = within(self.0.shared.params.writeback_delay.seconds(), wanted).await;
+            let (goal, mut from) = (self.0.lock().written, Some(0));
+            while let Some(index) = from {
+                match self.write_batch(index).await {
+                    Ok(next) => from = next,
+                    Err(_) => sleep(PAUSE_WITHOUT_MEMORY).await,
+                }
+            }
+            let mut contents = self.0.lock();
+            contents.flushed = contents.flushed.max(goal);
+            contents.notify();
+            if contents.flushed == contents.written {
+                contents.has_writer = false;
+                return;
+            }
+        }
+    }
+
+    /// Sends dirty pages from index `from` on, and returns where to go on. Fails only for want of
+    /// memory, which is worth waiting out.
+    async fn write_batch(&self, from: u64) -> Result<Option<u64>> {
+        let shared = &self.0.shared;
+        let (batch, number, epoch) = {
+            let contents = self.0.lock();
+            (contents.batch(from)?, contents.written, contents.epoch)
+        };
+        let (Some(&(last, _)), Some(epoch)) = (batch.last(), epoch) else { return Ok(None) };
+        let outcome = transfer::write(&shared.import, epoch, self.id(), &batch).await;
+        if outcome == Err(ENOMEM) {
+            return Err(ENOMEM);
+        }
+        let (mut contents, mut settled) = (self.0.lock(), 0);
+        for (index, _) in &batch {
+            // Otherwise the page has been written again since, or discarded.
+            if contents.dirty.get(index).is_some_and(|&latest| latest <= number) {
+                contents.dirty.remove(index);
+                shared.dirty_pages.fetch_sub(1, Relaxed);
+                settled += 1;
+                if outcome.is_err() || !shared.has_room_for(0) {
+                    contents.remove_page(shared, *index);
+                }
+            }
+        }
+        if let (Err(error), 1..) = (outcome, settled) {
+            contents.error = Some(error);
+            self.report_loss(settled, error);
+        }
+        Ok(Some(last + 1))
+    }
+}

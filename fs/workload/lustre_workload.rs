@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Applications that run in the kernel, for `lustre-lab`. They judge nothing: they record what
+//! they did and saw, for a checker to judge.
+
+#![forbid(unsafe_code)]
+
+mod pattern;
+mod plan;
+mod writer;
+
+/// `lustre_workload` has no parameters.
+mod params {
+    libcfs::parameters! {}
+}
+
+pub use plan::Kind;
+
+use libcfs::{files::Files, module, prelude::*, task::Scope};
+use obdclass::Obd;
+use osc::Clients;
+use plan::Plan;
+
+#[derive(Default)]
+struct Control {
+    running: usize,
+    /// Workloads that started under an earlier number are to stop after their present operation.
+    stops: u64,
+}
+
+libcfs::module! {
+    type: WorkloadModule,
+    name: "lustre_workload",
+    description: "Test workloads for Lustre in Rust",
+    subsystem: "Lustre",
+    depends: [libcfs, obdclass, osc],
+}
+
+struct WorkloadModule {
+    _files: Files,
+    _tasks: Scope,
+}
+
+impl module::Module for WorkloadModule {
+    fn load() -> Result<Self> {
+        let (clients, tasks) = (module::find::<Clients>()?, Scope::new()?);
+        let control = new_arc(new_monitor!(Control::default())?)?;
+        let mut files = Files::new(module::find::<Obd>()?.sysfs.child("workload")?);
+        let (spawner, started, stopped) = (tasks.spawner(), control.clone(), control.clone());
+        files.command("start", move |text, _| {
+            let plan = Plan::parse(text)?;
+            let client = clients.find(plan.device)?;
+            writer::start(&spawner, started.clone(), client, &plan)
+        })?;
+        files.command("stop", move |_, _| {
+            stopped.update(|control| control.stops += 1);
+            Ok(())
+        })?;
+        files.show("running", move |out| writeln!(out, "{}", control.lock().running))?;
+        Ok(Self { _files: files, _tasks: tasks })
+    }
+}

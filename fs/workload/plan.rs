@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a workload is to do.
+
+use libcfs::prelude::*;
+
+/// What each client does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Stays connected.
+    Idle,
+    /// Writes, syncs and reads back an object of its own.
+    PrivateWrite,
+    /// Does the same on an extent that it shares with one other client.
+    SharedWrite,
+}
+
+impl Kind {
+    /// Each kind, with its name.
+    pub const ALL: [(Self, &str); 3] = [
+        (Self::Idle, "idle"),
+        (Self::PrivateWrite, "private-write"),
+        (Self::SharedWrite, "shared-write"),
+    ];
+
+    /// The kind called `name`, in any letter case.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().find(|known| known.1.eq_ignore_ascii_case(name)).map(|known| known.0)
+    }
+
+    /// Its name.
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+
+    /// The number of the object that client number `client` uses, counted from 1.
+    pub fn object(self, client: u32) -> Option<u64> {
+        match self {
+            Self::Idle => None,
+            Self::PrivateWrite => Some(u64::from(client) + 1),
+            Self::SharedWrite => Some(u64::from(client) / 2 + 1),
+        }
+    }
+}
+
+pub(crate) struct Plan<'a> {
+    pub(crate) kind: Kind,
+    pub(crate) device: &'a str,
+    pub(crate) client: u32,
+    /// Between the end of one operation and the start of the next.
+    pub(crate) interval: Duration,
+    /// Before the first.
+    pub(crate) delay: Duration,
+}
+
+impl<'a> Plan<'a> {
+    pub(crate) fn parse(text: &'a str) -> Result<Self> {
+        let usage = "expected KIND DEVICE [client=N] [interval_ms=N] [delay_ms=N]";
+        Self::parse_words(text.split_whitespace())
+            .ok_or_else(|| refuse!(EINVAL, "workload: {text:?} is refused: {usage}"))
+    }
+
+    fn parse_words(mut words: impl Iterator<Item = &'a str>) -> Option<Self> {
+        let (kind, device) = (Kind::from_name(words.next()?)?, words.next()?);
+        let mut plan = Self { kind, device, client: 0, interval: seconds(1), delay: seconds(0) };
+        for word in words {
+            match word.split_once('=')? {
+                ("client", number) => plan.client = number.parse().ok()?,
+                ("interval_ms", millis) => {
+                    plan.interval = Duration::from_millis(millis.parse().ok()?)
+                }
+                ("delay_ms", millis) => plan.delay = Duration::from_millis(millis.parse().ok()?),
+                _ => return None,
+            }
+        }
+        Some(plan)
+    }
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The granting side.
+
+mod callback;
+mod holder;
+mod namespace;
+mod resource;
+mod timer;
+
+pub use namespace::Namespace;
+
+use crate::{wire, Ldlm};
+use libcfs::prelude::*;
+use ptlrpc::{wire::Opcode, Handler, Incoming, Ptlrpc, Response, Service, ServiceSpec};
+
+/// Lustre's limit, which allows for some 600 handles.
+const MAX_CANCEL_REQUEST: usize = 5 * 1024;
+
+struct CancelHandler(Arc<Ldlm>);
+
+impl Handler for CancelHandler {
+    async fn handle(&self, request: &Incoming) -> Result<Response> {
+        if request.opcode() != Opcode::LDLM_CANCEL {
+            return Err(EOPNOTSUPP);
+        }
+        let export = request.export()?;
+        let namespace = self.0.namespaces.lock().get(&export.target().uuid()).cloned();
+        let handles = wire::LockRequest::listed_handles(&request.message)?;
+        Namespace::cancel_listed(&namespace.ok_or(ENOTCONN)?, export, handles);
+        Ok(Response::default())
+    }
+}
+
+pub(crate) fn serve_cancels(rpc: &Arc<Ptlrpc>, ldlm: &Arc<Ldlm>) -> Result<Service> {
+    let (channel, max_request) = (wire::CANCELS, MAX_CANCEL_REQUEST);
+    let spec = ServiceSpec { channel, max_request, needs_export: true, sessions: None };
+    Service::start(rpc, spec, CancelHandler(ldlm.clone()))
+}

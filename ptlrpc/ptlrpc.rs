@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! RPCs over LNet, kept alive through message loss.
+//!
+//! A client holds an [`Import`] for each [`Target`], and the target an [`Export`] for each client.
+//! A request that times out is sent again after a reconnect, and takes effect once.
+
+#![forbid(unsafe_code)]
+
+pub mod adaptive;
+pub mod params;
+pub mod wire;
+
+mod bulk;
+mod callback;
+mod deadline;
+mod evictor;
+mod exchange;
+mod export;
+mod fault;
+mod import;
+mod request;
+mod service;
+mod target;
+
+pub use export::{Export, Reason};
+pub use import::{Epoch, Hurry, Import, ImportObserver, ImportSpec};
+pub use request::{Bulk, Channel, Reply, Request};
+pub use service::{Handler, Incoming, Response, Service, ServiceSpec};
+pub use target::{Target, TargetObserver};
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use libcfs::{
+    collections::Map,
+    files::Files,
+    module::{self, Published},
+    param::{self, Handle},
+    prelude::*,
+};
+use lnet::{Lnet, Network};
+use obdclass::{HandleTable, Obd, Uuid};
+use params::Params;
+
+/// Lustre numbers the transfers of a large bulk upwards from the xid, so xids leave room for them.
+const XID_STEP: u64 = 64;
+
+/// One node's RPC layer.
+pub struct Ptlrpc {
+    /// The parameters of this module.
+    pub params: Handle<Params>,
+    /// The parameters of `obdclass`.
+    pub obd_params: Handle<obdclass::params::Params>,
+    next_xid: AtomicU64,
+    targets: Mutex<Map<Uuid, Arc<Target>>>,
+    exports: HandleTable<Export>,
+    faults: fault::DropRules,
+    network: Network,
+}
+
+impl Ptlrpc {
+    fn lnet(&self) -> &Arc<Lnet> {
+        self.network.lnet()
+    }
+
+    fn new_xid(&self) -> u64 {
+        self.next_xid.fetch_add(XID_STEP, Relaxed)
+    }
+}
+
+libcfs::module! {
+    type: PtlrpcModule,
+    name: "ptlrpc",
+    description: "Lustre's RPC layer",
+    subsystem: "Lustre",
+    depends: [libcfs, lnet, obdclass],
+}
+
+struct PtlrpcModule {
+    _files: [Files; 2],
+    _published: Published<Ptlrpc>,
+    rpc: Arc<Ptlrpc>,
+}
+
+impl module::Module for PtlrpcModule {
+    fn load() -> Result<Self> {
+        let obd = module::find::<Obd>()?;
+        let rpc = new_arc(Ptlrpc {
+            params: Params::get(),
+            obd_params: obdclass::params::Params::get(),
+            // Above those of any earlier boot, so that a late reply matches nothing.
+            next_xid: AtomicU64::new(libcfs::time::wall_clock().as_micros() as u64 * XID_STEP),
+            targets: new_mutex!(Map::new())?,
+            exports: HandleTable::new()?,
+            faults: fault::DropRules::new()?,
+            network: Network::up(module::find::<Lnet>()?)?,
+        })?;
+        let mut tunables = Files::new(obd.sysfs.clone());
+        param::mirror(&mut tunables, &rpc.params, |params| &params.at_min)?;
+        param::mirror(&mut tunables, &rpc.params, |params| &params.at_max)?;
+        param::mirror(&mut tunables, &rpc.params, |params| &params.at_history)?;
+        param::mirror(&mut tunables, &rpc.params, |params| &params.at_extra)?;
+        param::mirror(&mut tunables, &rpc.params, |params| &params.at_early_margin)?;
+        let mut controls = Files::new(obd.debugfs.clone());
+        let (reader, writer) = (rpc.clone(), rpc.clone());
+        let show = move |out: &mut Text| reader.faults.show(out);
+        controls.setting("drop_rules", show, move |text| writer.faults.configure(text))?;
+        Ok(Self { _files: [tunables, controls], _published: module::publish(rpc.clone())?, rpc })
+    }
+}
+
+impl Drop for PtlrpcModule {
+    fn drop(&mut self) {
+        event!("left exports={}", self.rpc.exports.count());
+    }
+}

@@ -1,0 +1,12 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The wire formats of the RPC layer.
+
+pub mod connect;
+pub mod ost;
+
+mod message;
+mod opcode;
+
+pub use message::{Body, Envelope, Kind, Message, Segments};
+pub use opcode::Opcode;

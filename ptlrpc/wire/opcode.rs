@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a request asks for.
+
+use core::fmt;
+
+/// The number of an operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Opcode(pub u32);
+
+macro_rules! opcodes {
+    ($($(#[$doc:meta])* $name:ident = $number:literal;)*) => {
+        impl Opcode {
+            $($(#[$doc])* pub const $name: Self = Self($number);)*
+
+            /// The operations that this stack sends, with their names.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$name, stringify!($name))),*];
+        }
+    };
+}
+
+opcodes! {
+    /// Reads from an object.
+    OST_READ = 3;
+    /// Writes to an object.
+    OST_WRITE = 4;
+    /// Connects or reconnects to an object target.
+    OST_CONNECT = 8;
+    /// Leaves an object target.
+    OST_DISCONNECT = 9;
+    /// Commits an object's writes.
+    OST_SYNC = 16;
+    /// Asks for a lock.
+    LDLM_ENQUEUE = 101;
+    /// Gives locks back.
+    LDLM_CANCEL = 103;
+    /// The blocking AST, which asks a client for its lock.
+    LDLM_BL_CALLBACK = 104;
+    /// The completion AST, which grants a lock that had to wait.
+    LDLM_CP_CALLBACK = 105;
+    /// Shows that a client is alive.
+    OBD_PING = 400;
+}
+
+impl Opcode {
+    /// The operation called `name`, in any letter case.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().find(|known| known.1.eq_ignore_ascii_case(name)).map(|known| known.0)
+    }
+
+    /// The version field of a request: the protocol's family, and the message format.
+    pub fn version(self) -> u32 {
+        let family = match self {
+            Self::OST_CONNECT | Self::OST_DISCONNECT | Self::OBD_PING => 1,
+            Self(101..=107) => 4,
+            _ => 3,
+        };
+        family << 16 | super::message::FORMAT_VERSION
+    }
+}
+
+impl fmt::Display for Opcode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match Self::ALL.iter().find(|known| known.0 == *self) {
+            Some(known) => f.write_str(known.1),
+            None => write!(f, "o{}", self.0),
+        }
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The requests of an object target, which its server and its client share.
+
+use super::{Message, Segments};
+use crate::Channel;
+use libcfs::prelude::*;
+use lnet::{layouts, MAX_PAYLOAD};
+use zerocopy::{
+    little_endian::{U32, U64},
+    FromBytes,
+};
+
+/// Everything but reads and writes.
+pub const REQUESTS: Channel = Channel { request_portal: 28, reply_portal: 4 };
+/// Reads and writes.
+pub const IO: Channel = Channel { request_portal: 6, reply_portal: 4 };
+/// Their data.
+pub const BULK_PORTAL: u32 = 8;
+
+const VALID_ID: u64 = 1;
+const VALID_SIZE: u64 = 1 << 4;
+const VALID_BLOCKS: u64 = 1 << 5;
+const VALID_SEQUENCE: u64 = 1 << 24;
+
+layouts! {
+    /// Names an object.
+    pub struct RawObjectId {
+        words: [U64; 2],
+    }
+
+    /// An object's name and attributes; Lustre's `obdo`.
+    pub struct Attributes {
+        valid: U64,
+        id: RawObjectId,
+        parent_sequence: U64,
+        /// In a sync, the first byte to commit.
+        size: U64,
+        times: [U64; 3],
+        /// In a sync, the last byte to commit.
+        blocks: U64,
+        rest: [U64; 17],
+    }
+
+    /// The object of a read or write, and how many extents follow.
+    pub struct IoObject {
+        id: RawObjectId,
+        /// The number of bulk transfers less one, in the upper half.
+        transfers: U32,
+        extent_count: U32,
+    }
+
+    /// One extent of a read or write.
+    pub struct IoExtent {
+        /// Its first byte.
+        pub offset: U64,
+        /// Its length.
+        pub len: U32,
+        flags: U32,
+    }
+}
+
+/// Names an object within its target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ObjectId(pub [u64; 2]);
+
+impl ObjectId {
+    /// Object `number` of the target's first sequence.
+    pub const fn numbered(number: u64) -> Self {
+        Self([number, 0])
+    }
+
+    /// The next in order.
+    pub fn successor(self) -> Option<Self> {
+        let [high, low] = self.0;
+        low.checked_add(1)
+            .map(|low| [high, low])
+            .or(high.checked_add(1).map(|high| [high, 0]))
+            .map(Self)
+    }
+}
+
+impl core::fmt::Display for ObjectId {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        write!(f, "{}:{}", self.0[0], self.0[1])
+    }
+}
+
+impl Attributes {
+    /// Nothing but the name of `object`.
+    pub fn naming(object: ObjectId) -> Self {
+        let id = RawObjectId { words: object.0.map(U64::new) };
+        Self { valid: (VALID_ID | VALID_SEQUENCE).into(), id, ..Self::default() }
+    }
+
+    /// All bytes of `object`, for a sync.
+    pub fn whole_of(object: ObjectId) -> Self {
+        let valid = (VALID_ID | VALID_SEQUENCE | VALID_SIZE | VALID_BLOCKS).into();
+        Self { valid, blocks: u64::MAX.into(), ..Self::naming(object) }
+    }
+
+    /// The object.
+    pub fn object(&self) -> ObjectId {
+        ObjectId(self.id.words.map(U64::get))
+    }
+}
+
+impl IoExtent {
+    /// `len` bytes from `offset` on.
+    pub fn new(offset: u64, len: u32) -> Self {
+        Self { offset: offset.into(), len: len.into(), flags: 0.into() }
+    }
+}
+
+/// The segments of a read or a write. Its extents ascend, do not overlap, and fit one transfer.
+pub struct IoRequest<'a> {
+    /// The object.
+    pub object: ObjectId,
+    /// Where the bytes of the bulk transfer belong.
+    pub extents: &'a [IoExtent],
+}
+
+impl<'a> IoRequest<'a> {
+    /// The most extents in one request.
+    pub const MAX_EXTENTS: usize = 256;
+
+    /// Checks a request from a peer.
+    pub fn decode(message: &'a Message) -> Result<Self> {
+        let (attributes, object): (Attributes, IoObject) = (message.field(0)?, message.field(1)?);
+        let extents = <[IoExtent]>::ref_from_bytes(message.segment(2)?).or(Err(EPROTO))?;
+        let ascending = extents.iter().try_fold(0, |end, extent| {
+            let (offset, len) = (extent.offset.get(), extent.len.get());
+            let next_end = offset.checked_add(len.into()).filter(|&end| end <= i64::MAX as u64);
+            next_end.filter(|_| offset >= end && len > 0)
+        });
+        let request = Self { object: attributes.object(), extents };
+        let is_valid = (1..=Self::MAX_EXTENTS).contains(&extents.len())
+            && extents.len() == object.extent_count.get() as usize
+            && ascending.is_some()
+            && request.data_len() <= MAX_PAYLOAD;
+        is_valid.then_some(request).ok_or(EPROTO)
+    }
+
+    /// The segments as they travel. The two empty ones are for a capability and for inline data.
+    pub fn encode(&self) -> Result<Segments> {
+        let extent_count = (self.extents.len() as u32).into();
+        let attributes = Attributes::naming(self.object);
+        let object = IoObject { id: attributes.id, transfers: 0.into(), extent_count };
+        Segments::of(&attributes)?.and(&object)?.and(self.extents)?.and(b"")?.and(b"")
+    }
+
+    /// The first and the last byte.
+    pub fn span(&self) -> (u64, u64) {
+        let last = |extent: &IoExtent| extent.offset.get() + u64::from(extent.len.get()) - 1;
+        (self.extents.first().map_or(0, |it| it.offset.get()), self.extents.last().map_or(0, last))
+    }
+
+    /// The bytes in all extents.
+    pub fn data_len(&self) -> usize {
+        self.extents.iter().map(|extent| extent.len.get() as usize).sum()
+    }
+}

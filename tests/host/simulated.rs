@@ -1,0 +1,17 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Stories of several nodes, in the simulator. They are one program, which is quicker to build.
+
+#[path = "simulated"]
+mod simulated {
+    mod bench;
+    mod lab;
+
+    mod cache;
+    mod checker;
+    mod manual;
+    mod network;
+    mod recovery;
+    mod rpc;
+    mod scenario_files;
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Simulated machines that a test wires up and calls into by hand.
+
+use libcfs::{
+    host::{Machine, World},
+    module,
+    payload::Page,
+    task::{block_on, Scope},
+    time::seconds,
+};
+use lustre_lab::MODULES;
+use osc::{Client, Clients};
+use std::future::Future;
+
+pub(crate) const SERVER: &str = "10.16.0.1@tcp";
+pub(crate) const TARGET: &str = "lustre-OST0000";
+
+pub(crate) struct Bench(pub(crate) World);
+
+impl Bench {
+    pub(crate) fn new() -> Self {
+        Self(World::new(7, &MODULES))
+    }
+
+    /// A machine with `module` loaded. An option is `module name=value`.
+    pub(crate) fn machine(&self, addresses: &[&str], options: &[&str], module: &str) -> Machine {
+        let addresses: Vec<_> = addresses.iter().map(|address| address.parse().unwrap()).collect();
+        let machine = self.0.add_machine(&addresses);
+        for option in ["libcfs event_buffer_kb=4096"].iter().chain(options) {
+            let (module, setting) = option.split_once(' ').unwrap();
+            let (name, value) = setting.split_once('=').unwrap();
+            machine.add_option(module, name, value);
+        }
+        machine.modprobe(module).unwrap();
+        machine
+    }
+
+    pub(crate) fn server(&self, options: &[&str]) -> Machine {
+        let server = self.machine(&["10.16.0.1"], options, "ost");
+        server.write("/sys/fs/lustre/obdfilter/start", TARGET).unwrap();
+        server
+    }
+
+    pub(crate) fn client(&self, number: u8, options: &[&str]) -> Node {
+        let machine = self.machine(&[&format!("10.16.2.{number}")], options, "osc");
+        machine.write("/sys/fs/lustre/osc/start", &format!("a-osc {TARGET} {SERVER}")).unwrap();
+        self.pass(1);
+        Node(machine)
+    }
+
+    pub(crate) fn pass(&self, count: u32) {
+        self.0.run_for(seconds(count));
+    }
+}
+
+fn current_client() -> Client {
+    module::find::<Clients>().unwrap().find("a-osc").unwrap()
+}
+
+/// A machine with a client.
+pub(crate) struct Node(pub(crate) Machine);
+
+impl Node {
+    /// Runs an application to its end, and the rest of the world meanwhile.
+    pub(crate) fn run<F: Future<Output: Send> + Send + 'static>(
+        &self,
+        application: impl FnOnce(Client) -> F,
+    ) -> F::Output {
+        self.0.enter(|| block_on(application(current_client())).unwrap())
+    }
+
+    /// Starts an application, which runs for as long as the result is kept.
+    pub(crate) fn start<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        application: impl FnOnce(Client) -> F,
+    ) -> Scope {
+        self.0.enter(|| {
+            Scope::new()
+                .inspect(|scope| scope.spawn(application(current_client())).unwrap())
+                .unwrap()
+        })
+    }
+}
+
+/// Takes the recorded events, and returns those called `name` with their times in seconds.
+pub(crate) fn events(machine: &Machine, name: &str) -> Vec<(f64, String)> {
+    let journal = machine.read("/sys/kernel/debug/libcfs/events").unwrap();
+    let events = journal.lines().filter_map(|line| line.split_once(' '));
+    events
+        .filter(|event| event.1.starts_with(name))
+        .map(|(time, rest)| (time.parse().unwrap(), rest.into()))
+        .collect()
+}
+
+pub(crate) fn drop_rule(machine: &Machine, rule: &str) {
+    machine.write("/sys/kernel/debug/lustre/drop_rules", rule).unwrap();
+}
+
+pub(crate) fn has_logged(machine: &Machine, text: &str) -> bool {
+    machine.take_log().iter().any(|(_, line)| line.contains(text))
+}
+
+/// `count` pages that are full of `byte`.
+pub(crate) fn pages(byte: u8, count: usize) -> Vec<Page> {
+    let mut page = Page::zeroed().unwrap();
+    page.bytes_mut().unwrap().fill(byte);
+    vec![page; count]
+}

@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The write-back cache and its locks.
+
+use super::bench::{drop_rule, events, has_logged, pages, Bench, Node};
+use libcfs::{
+    error::{code::*, Result},
+    time::{now, seconds, within},
+};
+use osc::ReadPolicy;
+use ptlrpc::wire::ost::ObjectId;
+
+const OBJECT: ObjectId = ObjectId::numbered(1);
+
+impl Node {
+    fn write(&self, first: u64, count: usize, byte: u8) {
+        self.run(|client| async move { client.write(OBJECT, first, &pages(byte, count)).await })
+            .unwrap();
+    }
+
+    /// The byte that fills each page.
+    fn read(&self, first: u64, count: usize) -> Vec<u8> {
+        self.run(|client| async move {
+            let pages = client.read(OBJECT, first, count, ReadPolicy::Cached).await.unwrap();
+            assert!(pages
+                .iter()
+                .all(|page| page.bytes().iter().all(|&byte| byte == page.bytes()[0])));
+            pages.iter().map(|page| page.bytes()[0]).collect()
+        })
+    }
+
+    fn sync(&self) -> Result {
+        self.run(|client| async move { client.sync(OBJECT).await })
+    }
+}
+
+#[test]
+fn dirty_data_stays_in_the_cache_until_another_client_wants_it() {
+    let bench = Bench::new();
+    let (server, writer, reader) = (bench.server(&[]), bench.client(1, &[]), bench.client(2, &[]));
+    writer.write(1, 2, 7);
+    assert_eq!(writer.read(0, 4), [0, 7, 7, 0]);
+    assert_eq!(events(&server, "write.applied").len(), 0);
+    assert_eq!(reader.read(0, 4), [0, 7, 7, 0]);
+    assert_eq!(events(&server, "write.applied").len(), 1);
+}
+
+#[test]
+fn readers_share_a_lock_and_a_writer_empties_all_their_caches() {
+    let bench = Bench::new();
+    let (server, clients) = (bench.server(&[]), [1, 2, 3].map(|number| bench.client(number, &[])));
+    clients[..2].iter().for_each(|reader| assert_eq!(reader.read(0, 1), [0]));
+    assert_eq!(events(&server, "ast.sent").len(), 0);
+    clients[2].write(0, 1, 9);
+    clients.iter().for_each(|reader| assert_eq!(reader.read(0, 1), [9]));
+}
+
+#[test]
+fn data_that_nobody_waits_for_is_written_back_after_a_while_or_at_a_stop() {
+    let bench = Bench::new();
+    let (server, client) = (bench.server(&[]), bench.client(1, &[]));
+    client.write(0, 1, 1);
+    bench.pass(6);
+    assert_eq!(events(&server, "write.applied").len(), 1);
+    client.write(0, 1, 2);
+    client.0.rmmod("osc").unwrap();
+    assert_eq!(bench.client(2, &[]).read(0, 1), [2]);
+}
+
+#[test]
+fn a_large_write_goes_in_requests_of_a_mebibyte_and_the_cache_keeps_to_its_limits() {
+    let bench = Bench::new();
+    let (server, client) =
+        (bench.server(&[]), bench.client(1, &["osc max_dirty_mb=1", "osc max_cached_mb=1"]));
+    client.write(3, 1000, 5);
+    assert_eq!(events(&server, "write.applied").len(), 4);
+    assert_eq!(client.read(2, 1002), [&[0][..], &[5; 1000], &[0]].concat());
+    assert_eq!(
+        client.0.read("/sys/kernel/debug/libcfs/census").unwrap().split(' ').nth(1),
+        Some("pages=256")
+    );
+}
+
+#[test]
+fn a_full_target_fails_the_sync_once_and_the_cache_does_not_hide_it() {
+    let bench = Bench::new();
+    let (_server, client) = (bench.server(&["ost memory_store_mb=1"]), bench.client(1, &[]));
+    client.write(0, 256, 5);
+    assert_eq!((client.sync(), client.sync()), (Err(ENOSPC), Ok(())));
+    assert_eq!(client.read(0, 1), [0]);
+}
+
+#[test]
+fn an_eviction_is_noticed_and_reported_although_the_reply_that_tells_of_it_is_lost() {
+    let bench = Bench::new();
+    let (server, client) = (bench.server(&[]), bench.client(1, &[]));
+    client.write(0, 1, 5);
+    let uuid = client.0.read("/sys/fs/lustre/osc/a-osc/uuid").unwrap();
+    server.write("/sys/fs/lustre/obdfilter/lustre-OST0000/evict_client", &uuid).unwrap();
+    drop_rule(&server, "add 0 opcode=OST_CONNECT message=reply count=1");
+    assert_eq!((client.sync(), client.sync()), (Err(EIO), Ok(())));
+    assert!(has_logged(&client.0, "dirty page discard: 1 pages of object 1:0"));
+    assert_eq!(client.read(0, 1), [0]);
+}
+
+#[test]
+fn a_cached_lock_is_not_trusted_beyond_the_ping_window() {
+    let bench = Bench::new();
+    let (_server, client) = (bench.server(&[]), bench.client(1, &[]));
+    client.read(0, 1);
+    client.0.set_isolated(true);
+    let can_read = || {
+        client.run(|client| async move {
+            within(seconds(1), client.read(OBJECT, 0, 1, ReadPolicy::Cached)).await.is_ok()
+        })
+    };
+    bench.pass(149);
+    assert!(can_read());
+    bench.pass(2);
+    assert!(!can_read());
+    client.0.set_isolated(false);
+    assert_eq!(client.read(0, 1), [0]);
+}
+
+/// The seconds until a holder is evicted that is in the middle of a read which never ends: every
+/// reply to it is lost, so it comes to the server again and again.
+fn eviction_of_a_busy_holder(is_ast_acknowledged: bool) -> u64 {
+    let (bench, options) = (Bench::new(), ["ptlrpc ldlm_enqueue_min=30", "ptlrpc at_max=100"]);
+    let (server, holder, rival) =
+        (bench.server(&options), bench.client(1, &options), bench.client(2, &options));
+    drop_rule(&holder.0, "add 0 opcode=OST_READ message=reply");
+    if !is_ast_acknowledged {
+        drop_rule(&server, "add 0 opcode=LDLM_BL_CALLBACK message=reply");
+    }
+    let reading = holder
+        .start(|client| async move { drop(client.read(OBJECT, 0, 1, ReadPolicy::Cached).await) });
+    bench.pass(1);
+    let started = now();
+    rival.write(0, 1, 5);
+    assert!(has_logged(&server, "lock callback timer expired"));
+    holder.0.enter(|| drop(reading));
+    (now() - started).as_secs()
+}
+
+#[test]
+fn io_extends_the_callback_timer_only_after_the_ast_is_acknowledged_and_not_for_ever() {
+    assert_eq!(eviction_of_a_busy_holder(false), 30);
+    assert_eq!(eviction_of_a_busy_holder(true), 30 + 100);
+}

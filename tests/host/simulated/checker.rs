@@ -1,0 +1,176 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The checker can fail: each test breaks one rule in the history of a real run.
+
+use super::lab::{Cluster, Outcome};
+use lustre_lab::{
+    checker::{check, Rule},
+    event::{Event, What},
+};
+
+const SHORT: Cluster = Cluster { duration: 20, ..Cluster::USUAL };
+const CUT_OFF: &str = "at = 10.5, for = 350, kind = 'partition', node = 'client0'";
+
+/// The rules that the checker finds broken once `tamper` has been at the history.
+fn broken(mut outcome: Outcome, tamper: impl FnOnce(&mut Vec<Event>)) -> Vec<Rule> {
+    tamper(&mut outcome.history);
+    (0..).zip(&mut outcome.history).for_each(|(sequence, event)| event.at.sequence = sequence);
+    let mut rules: Vec<_> =
+        check(&outcome.scenario.topology, &outcome.history).iter().map(|it| it.rule).collect();
+    rules.sort();
+    rules.dedup();
+    rules
+}
+
+/// The first event after five seconds that `wanted` picks.
+fn find(history: &[Event], wanted: impl Fn(&What) -> bool) -> usize {
+    history.iter().position(|event| event.at.time > 5.0 && wanted(&event.what)).unwrap()
+}
+
+fn first_stamp(history: &[Event]) -> u64 {
+    let stamp = |event: &Event| {
+        if let What::WriteBegin { stamp, .. } = event.what {
+            Some(stamp)
+        } else {
+            None
+        }
+    };
+    history.iter().find_map(stamp).unwrap()
+}
+
+fn with_eviction() -> Outcome {
+    Cluster { workload: "private-write", ..Cluster::USUAL }.run(&[CUT_OFF])
+}
+
+#[test]
+fn a_lock_that_is_granted_before_its_rival_is_released() {
+    let rules = broken(SHORT.run(&[]), |history| {
+        history.remove(find(history, |what| matches!(what, What::LockReleased(_))));
+    });
+    assert_eq!(rules, [Rule::ExclusiveLocks]);
+}
+
+#[test]
+fn an_evicted_client_is_excused_within_its_ping_window_and_not_after() {
+    let use_stale_lock_after = |delay: f64| {
+        let outcome = Cluster::USUAL.run(&[CUT_OFF]);
+        let evicted = outcome.report.evictions[0].at;
+        let client = outcome.scenario.faults[0].nodes()[0];
+        broken(outcome, |history| {
+            let is_early_use = |it: &&Event| {
+                it.at.node == client && it.at.time < evicted && matches!(it.what, What::LockUsed(_))
+            };
+            let mut stale = history.iter().rfind(is_early_use).unwrap().clone();
+            stale.at.time = evicted + delay;
+            history
+                .insert(history.iter().position(|it| it.at.time > stale.at.time).unwrap(), stale);
+        })
+    };
+    assert_eq!(use_stale_lock_after(149.0), []);
+    assert_eq!(use_stale_lock_after(151.0), [Rule::ExclusiveLocks]);
+}
+
+#[test]
+fn a_read_of_damaged_or_unwritten_data() {
+    for (stamp, is_intact) in [(None, false), (Some(0xbad), true)] {
+        let rules = broken(SHORT.run(&[]), |history| {
+            let index = find(history, |what| matches!(what, What::ReadEnd { .. }));
+            let What::ReadEnd { stamp: real, .. } = history[index].what else { unreachable!() };
+            history[index].what = What::ReadEnd { stamp: stamp.unwrap_or(real), is_intact };
+        });
+        assert_eq!(rules, [Rule::LatestWrite]);
+    }
+}
+
+#[test]
+fn a_read_that_misses_a_later_write() {
+    let read_first_write_again = |history: &mut Vec<Event>| {
+        let index = find(history, |what| matches!(what, What::ReadEnd { .. }));
+        history[index].what = What::ReadEnd { stamp: first_stamp(history), is_intact: true };
+    };
+    assert_eq!(broken(SHORT.run(&[]), read_first_write_again), [Rule::SyncedWriteKept]);
+    let rules = broken(SHORT.run(&[]), |history| {
+        history.retain(|event| !matches!(event.what, What::SyncEnd { .. }));
+        read_first_write_again(history);
+    });
+    assert_eq!(rules, [Rule::LatestWrite]);
+}
+
+#[test]
+fn a_target_in_memory_really_loses_synced_writes_when_its_server_crashes() {
+    let outcome = Cluster::USUAL.try_run(&["at = 10.5, for = 5, kind = 'crash', node = 'server0'"]);
+    assert!(!outcome.report.passed);
+    assert_eq!(broken(outcome, |_| {}), [Rule::SyncedWriteKept]);
+}
+
+#[test]
+fn a_synced_write_that_never_reached_the_server() {
+    let rules = broken(SHORT.run(&[]), |history| {
+        history.remove(find(history, |what| matches!(what, What::WriteApplied { .. })));
+    });
+    assert_eq!(rules, [Rule::SyncedWriteKept]);
+}
+
+#[test]
+fn a_write_that_takes_effect_twice() {
+    let rules = broken(SHORT.run(&[]), |history| {
+        let index = find(history, |what| matches!(what, What::WriteApplied { .. }));
+        history.insert(index, history[index].clone());
+    });
+    assert_eq!(rules, [Rule::TakesEffectOnce]);
+}
+
+#[test]
+fn data_that_an_eviction_loses_in_silence() {
+    let rules = broken(with_eviction(), |history| {
+        let index = find(history, |what| matches!(what, What::SyncEnd { status: -5 }));
+        history[index].what = What::SyncEnd { status: 0 };
+    });
+    assert!(rules.contains(&Rule::LossReported), "{rules:?}");
+}
+
+#[test]
+fn a_write_that_is_stored_after_its_clients_eviction() {
+    let rules = broken(with_eviction(), |history| {
+        let failed = find(history, |what| matches!(what, What::SyncEnd { status: -5 }));
+        let is_its_write = |it: &Event| {
+            it.at.node == history[failed].at.node && matches!(it.what, What::WriteBegin { .. })
+        };
+        let stamp =
+            first_stamp(&history[history[..failed].iter().rposition(is_its_write).unwrap()..]);
+        let eviction = find(history, |what| matches!(what, What::ExportEvicted { .. }));
+        history.insert(
+            eviction + 1,
+            Event { at: history[eviction].at, what: What::WriteApplied { stamp } },
+        );
+    });
+    assert!(rules.contains(&Rule::EvictedChangesNothing), "{rules:?}");
+}
+
+#[test]
+fn a_client_that_really_never_gets_going_again() {
+    // With no pings to a dead router, its return goes unnoticed.
+    let cluster =
+        Cluster { routers: 1, options: "'lnet dead_router_check_interval=0'", ..Cluster::USUAL };
+    let outcome = cluster.try_run(&["at = 10, for = 200, kind = 'crash', node = 'router0'"]);
+    assert_eq!(broken(outcome, |_| {}), [Rule::Progress]);
+}
+
+#[test]
+fn each_kind_of_thing_that_is_left_over() {
+    for things in
+        ["credits", "locks", "buffers", "timers", "pages", "sockets", "descriptors", "exports"]
+    {
+        let rules = broken(SHORT.run(&[]), |history| {
+            let counts = history.iter_mut().filter_map(|it| {
+                if let What::Left(counts) = &mut it.what {
+                    Some(counts)
+                } else {
+                    None
+                }
+            });
+            counts.flatten().find(|count| count.0 == things).unwrap().1 = 1;
+        });
+        assert_eq!(rules, [Rule::NothingLeft], "{things}");
+    }
+}

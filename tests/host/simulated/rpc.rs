@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The RPC layer under a service of the test's own.
+
+use super::bench::{drop_rule, events, has_logged, Bench, SERVER};
+use libcfs::{
+    alloc::new_arc,
+    error::{code::*, Result},
+    host::Machine,
+    module,
+    task::{block_on, Scope},
+    time::{now, seconds, sleep},
+};
+use obdclass::Uuid;
+use ptlrpc::{
+    wire::{ost, Opcode, Segments},
+    Export, Handler, Import, ImportObserver, ImportSpec, Incoming, Request, Response, Service,
+    ServiceSpec, Target, TargetObserver,
+};
+use std::sync::{
+    atomic::{AtomicUsize, Ordering::Relaxed},
+    Arc,
+};
+
+/// Takes as many seconds as the request says, and answers with the count of requests so far.
+#[derive(Default)]
+struct SlowHandler(AtomicUsize);
+
+impl Handler for SlowHandler {
+    async fn handle(&self, request: &Incoming) -> Result<Response> {
+        let count = self.0.fetch_add(1, Relaxed) + 1;
+        sleep(seconds(request.message.field(0)?)).await;
+        Ok(Response::default().with_count(count))
+    }
+}
+
+struct Indifferent;
+
+impl TargetObserver for Indifferent {
+    fn client_gone(&self, _: &Export) {}
+}
+
+impl ImportObserver for Indifferent {
+    fn evicted(&self) {}
+}
+
+struct Pair {
+    server: Machine,
+    client: Machine,
+    import: Arc<Import>,
+    target: Arc<Target>,
+    running: Option<(Service, Scope)>,
+    bench: Bench,
+}
+
+impl Pair {
+    fn new(options: &[&str]) -> Self {
+        let (bench, uuid) = (Bench::new(), Uuid::of_target("slow-OST0000").unwrap());
+        let [server, client] =
+            ["10.16.0.1", "10.16.2.1"].map(|ip| bench.machine(&[ip], options, "ptlrpc"));
+        let (channel, connect, disconnect) =
+            (ost::REQUESTS, Opcode::OST_CONNECT, Opcode::OST_DISCONNECT);
+        let (service, target) = server.enter(|| {
+            let rpc = module::find().unwrap();
+            let spec = ServiceSpec {
+                channel,
+                max_request: 1024,
+                needs_export: true,
+                sessions: Some((connect, disconnect)),
+            };
+            let service = Service::start(&rpc, spec, SlowHandler::default()).unwrap();
+            (service, Target::start(&rpc, uuid, new_arc(Indifferent).unwrap()).unwrap())
+        });
+        let (import, tasks) = client.enter(|| {
+            let (name, nid) = (libcfs::text!("test").unwrap(), SERVER.parse().unwrap());
+            let spec = ImportSpec {
+                name,
+                client: Uuid::random().unwrap(),
+                target: uuid,
+                nid,
+                channel,
+                connect,
+                disconnect,
+            };
+            let (import, tasks) =
+                (Import::new(module::find().unwrap(), spec).unwrap(), Scope::new().unwrap());
+            Import::start(&import, &tasks, Indifferent).unwrap();
+            (import, tasks)
+        });
+        bench.pass(1);
+        Self { server, client, import, target, running: Some((service, tasks)), bench }
+    }
+
+    /// The answer to a modifying request that takes `service` seconds, and the seconds until then.
+    fn call(&self, service: u32) -> (Result<u32>, u64) {
+        let (import, started) = (self.import.clone(), now());
+        let request =
+            Request::new(Opcode::OST_SYNC, ost::REQUESTS, Segments::of(&service).unwrap())
+                .modifying();
+        let call = async move { import.call(import.epoch(), &request).await?.status() };
+        (self.client.enter(|| block_on(call).unwrap()), (now() - started).as_secs())
+    }
+
+    /// The seconds that one lost reply costs.
+    fn cost_of_a_loss(&self) -> u64 {
+        drop_rule(&self.server, "add 0 opcode=OST_SYNC message=reply count=1");
+        self.call(0).1
+    }
+}
+
+impl Drop for Pair {
+    fn drop(&mut self) {
+        self.server.enter(|| self.target.stop());
+        self.running = None;
+    }
+}
+
+#[test]
+fn early_replies_carry_a_slow_request_past_its_timeout() {
+    let pair = Pair::new(&[]);
+    assert_eq!(pair.call(100), (Ok(1), 100));
+    let seen = events(&pair.client, "rpc.");
+    let asked: Vec<_> = seen.iter().map(|(_, event)| event.rsplit(' ').next().unwrap()).collect();
+    assert_eq!(asked, ["service=36", "service=61", "service=86", "service=111"]);
+}
+
+#[test]
+fn the_timeout_follows_the_service_time_up_and_after_at_history_down() {
+    let pair = Pair::new(&[]);
+    assert_eq!(pair.cost_of_a_loss(), 16);
+    pair.call(40).0.unwrap();
+    assert_eq!(pair.cost_of_a_loss(), 40 + 10 + 5 + 5);
+    pair.bench.pass(620);
+    assert_eq!(pair.cost_of_a_loss(), 16);
+}
+
+#[test]
+fn a_parameter_that_is_written_applies_to_the_next_rpc() {
+    let pair = Pair::new(&[]);
+    for (name, value, cost) in [("at_min", "40", 95), ("at_max", "20", 40), ("at_max", "0", 100)] {
+        pair.client.write(&format!("/sys/module/ptlrpc/parameters/{name}"), value).unwrap();
+
+        assert_eq!(pair.cost_of_a_loss(), cost, "{name}={value}");
+    }
+    assert_eq!(pair.client.write("/sys/fs/lustre/at_max", "86401"), Err(EINVAL));
+    assert!(has_logged(&pair.client, "at_max: \"86401\" is refused: expected 0 to 86400"));
+    assert_eq!(pair.client.read("/sys/fs/lustre/at_max").unwrap(), "0\n");
+}
+
+#[test]
+fn a_request_that_outlasts_at_max_is_resent_while_it_runs_and_still_runs_once() {
+    let pair = Pair::new(&["ptlrpc at_max=20"]);
+    assert_eq!(pair.call(70), (Ok(1), 70));
+    assert_eq!(events(&pair.client, "rpc.timeout").len(), 2);
+    assert_eq!(pair.call(0).0, Ok(2));
+}
+
+#[test]
+fn an_idle_client_pings_every_quarter_timeout_and_follows_a_change_at_once() {
+    let pair = Pair::new(&[]);
+    let pings_in = |count| {
+        let sent = || {
+            pair.client
+                .read("/sys/kernel/debug/lnet/stats")
+                .unwrap()
+                .split(' ')
+                .nth(3)
+                .unwrap()
+                .parse::<u32>()
+                .unwrap()
+        };
+        let before = sent();
+        pair.bench.pass(count);
+        sent() - before
+    };
+    assert_eq!(pings_in(260), 10);
+    pair.client.write("/sys/fs/lustre/timeout", "8").unwrap();
+    assert_eq!(pings_in(9), 5);
+}

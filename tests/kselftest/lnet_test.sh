@@ -1,0 +1,57 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# LNet and its TCP driver on one node.
+# shellcheck source=tests/kselftest/lib.sh
+. ./lib.sh
+
+test_lctl_lists_nids_and_pings() {
+	modprobe lnet 'networks="tcp3(eth0)"'
+	refused 'LNet is not up' lctl list_nids
+	lctl network up
+	same 192.0.2.1@tcp3 lctl list_nids
+	same $'12345-0@lo\n12345-192.0.2.1@tcp3' lctl ping 192.0.2.1@tcp3
+	refused 'failed to ping 192.0.2.9@tcp3' lctl ping 192.0.2.9@tcp3 1
+	refused 'Network is unreachable' lctl ping 192.0.2.9@tcp4
+	refused 'is not a NID' lctl ping 192.0.2@tcp
+}
+
+test_a_mistake_in_the_routes_is_named_and_nothing_comes_up() {
+	modprobe lnet 'routes="tcp1 192.0.2.7@tcp; tcp2 192.0.2.300@tcp"'
+	refused 'Invalid argument' lctl network up
+	logged 'routes: "192.0.2.300@tcp" is refused: expected an IPv4 address'
+	refused 'LNet is not up' lctl list_nids
+}
+
+test_a_missing_interface_is_named_and_the_others_go_down_again() {
+	modprobe lnet 'networks="tcp(eth0),tcp1(eth7)"'
+	refused 'Network is down' modprobe ptlrpc
+	logged 'tcp1: eth7 is missing, down or without IPv4'
+	same '' ss -Hltn 'sport = 988'
+}
+
+is_route_down() { lctl get_param -n routes | grep -qE '^tcp1 .* down 192.0.2.7@tcp$'; }
+
+test_the_router_pinger_takes_a_dead_router_out() {
+	modprobe lnet 'routes="tcp1 192.0.2.7@tcp"' router_ping_timeout=1
+	lctl network up
+	eventually is_route_down
+	refused 'No route to host' lctl ping 192.0.2.9@tcp1
+}
+
+is_logged() { (logged "$1") >/dev/null; }
+
+test_an_unprivileged_port_is_refused() {
+	modprobe ptlrpc
+	exec 3<>/dev/tcp/127.0.0.1/988
+	eventually is_logged 'its port is not privileged'
+}
+
+test_garbage_on_the_socket_is_refused() {
+	modprobe lnet accept=all
+	lctl network up
+	exec 3<>/dev/tcp/127.0.0.1/988
+	echo 'GET / HTTP/1.0, and some more' >&3
+	eventually is_logged "does not speak version 3"
+}
+
+run_tests

@@ -1,0 +1,47 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# A target and two of its clients on one node.
+# shellcheck source=tests/kselftest/lib.sh
+. ./lib.sh
+
+share_an_extent() {
+	lctl set_param 'workload.start=shared-write a-osc interval_ms=100' \
+		'workload.start=shared-write b-osc client=1 interval_ms=100'
+}
+
+test_each_kind_of_ast_is_resent_when_it_is_lost() {
+	modprobe ptlrpc at_max=2
+	start_file_system a-osc b-osc
+	lctl set_param 'drop_rules=add 0 opcode=LDLM_BL_CALLBACK message=request count=1' \
+		'drop_rules=add 1 opcode=LDLM_CP_CALLBACK message=request count=1'
+	share_an_extent
+	eventually happened 'ast.sent .* opcode=LDLM_BL_CALLBACK resent=1'
+	eventually happened 'ast.sent .* opcode=LDLM_CP_CALLBACK resent=1'
+	: >"$EVENTS"
+	eventually happened 'op.end status=0' 10
+	same 0 lctl get_param -n 'ldlm.namespaces.*.lock_timeouts'
+}
+
+test_an_evicted_client_drops_its_dirty_data_and_the_writer_gets_an_error() {
+	start_file_system a-osc
+	lctl set_param 'drop_rules=add 0 opcode=OST_WRITE' 'workload.start=private-write a-osc'
+	eventually happened 'fault.drop'
+	same 16384 lctl get_param -n osc.a-osc.cur_dirty_bytes
+	lctl set_param "obdfilter.*.evict_client=$(lctl get_param -n osc.a-osc.uuid)" \
+		timeout=4 'drop_rules=del 0'
+	eventually happened 'sync.end status=-5'
+	logged 'This client was evicted by lustre-OST0000'
+	logged 'dirty page discard: 4 pages of object 1:0'
+	eventually happened 'op.end status=0'
+}
+
+test_a_target_cannot_be_started_twice_or_under_a_bad_name() {
+	start_file_system a-osc
+	refused 'File exists' lctl set_param obdfilter.start=lustre-OST0000
+	refused 'Invalid argument' lctl set_param obdfilter.start=../up
+	refused 'Invalid argument' lctl set_param 'osc.start=b-osc lustre-OST0000 nowhere'
+	refused 'No such device' lctl set_param osc.stop=b-osc
+	same 2 bash -c 'lctl dl | wc -l'
+}
+
+run_tests

@@ -1,0 +1,274 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What happened in a run: the events that the modules recorded, and what the lab did.
+
+use crate::topology::NodeId;
+use anyhow::{bail, Context, Result};
+use std::{str::FromStr, time::Duration};
+
+/// When and where something happened.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    /// The node.
+    pub node: NodeId,
+    /// Orders the events of one node.
+    pub sequence: usize,
+    /// Seconds. In a [`History`], since every client was connected.
+    pub time: f64,
+    /// How far `time` may be off, as guests have clocks of their own.
+    pub uncertainty: f64,
+}
+
+impl Moment {
+    /// Whether this certainly came before `other`.
+    pub fn precedes(&self, other: &Self) -> bool {
+        match self.node == other.node {
+            true => self.sequence < other.sequence,
+            false => self.time + self.uncertainty < other.time - other.uncertainty,
+        }
+    }
+}
+
+/// A lock, as its holder describes it.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub struct Lock {
+    pub target: String,
+    pub resource: String,
+    pub is_write: bool,
+    pub bytes: (u64, u64),
+}
+
+/// What happened. Documentation/events.md explains those that the modules record.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub enum What {
+    ImportConnected {
+        target: String,
+        client: String,
+    },
+    ImportLost {
+        target: String,
+    },
+    ImportEvicted {
+        target: String,
+    },
+    ExportEvicted {
+        target: String,
+        client: String,
+        reason: String,
+    },
+    RpcTimeout {
+        opcode: String,
+        waited: u64,
+    },
+    Route {
+        gateway: String,
+        is_up: bool,
+    },
+    AstResent {
+        client: String,
+        opcode: String,
+    },
+    Dropped {
+        rule: usize,
+        opcode: String,
+        message: String,
+        peer: String,
+    },
+    LockGranted(u64, Box<Lock>),
+    LockUsed(u64),
+    LockReleased(u64),
+    OperationBegin,
+    OperationEnd {
+        status: i32,
+    },
+    ReadBegin {
+        object: u64,
+    },
+    ReadEnd {
+        stamp: u64,
+        is_intact: bool,
+    },
+    WriteBegin {
+        object: u64,
+        stamp: u64,
+    },
+    WriteEnd,
+    SyncEnd {
+        status: i32,
+    },
+    WriteApplied {
+        stamp: u64,
+    },
+    DataDiscarded {
+        pages: u64,
+    },
+    /// Things of which there should be none, as a module goes.
+    Left(Vec<(String, i64)>),
+
+    /// The lab has cut the node's power, for this fault.
+    Crashed(usize),
+    /// The lab has cut the node off, for this fault.
+    Isolated(usize),
+    /// The lab has joined the node to the others again.
+    Rejoined,
+    /// The lab has set the node up again after a crash.
+    Rebooted,
+    /// The client's `timeout`, in seconds.
+    Timeout(u32),
+    /// The faults are over and the client has a working path, so it has to get something done.
+    ProgressDue,
+    /// The client did not connect to this target, although it could reach it.
+    StillDisconnected(String),
+    /// A module could not be unloaded, for this reason.
+    NotUnloaded(String),
+}
+
+/// Something that happened.
+#[derive(Clone, Debug)]
+pub struct Event {
+    /// When and where.
+    pub at: Moment,
+    /// What.
+    pub what: What,
+}
+
+/// All the events of a run. Each node's are in order, and the whole is by and large.
+pub type History = Vec<Event>;
+
+/// Bounds on what must be added to a node's clock to get the lab's, in seconds.
+#[derive(Clone, Copy)]
+pub struct ClockOffset {
+    least: f64,
+    most: f64,
+}
+
+impl ClockOffset {
+    /// The clocks are the same.
+    pub const NONE: Self = Self { least: 0.0, most: 0.0 };
+    /// Nothing is known yet.
+    pub const UNKNOWN: Self = Self { least: f64::MIN, most: f64::MAX };
+
+    /// Narrows the bounds by a journal that was asked for at `asked` and had come by `answered`.
+    pub fn narrow(&mut self, journal: &str, asked: Duration, answered: Duration) -> Result<()> {
+        let read_at = journal.lines().last().and_then(|line| line.split(' ').next());
+        let read_at: f64 = read_at.context("the journal is empty")?.parse()?;
+        let seen =
+            Self { least: asked.as_secs_f64() - read_at, most: answered.as_secs_f64() - read_at };
+        let both = Self { least: self.least.max(seen.least), most: self.most.min(seen.most) };
+        // Bounds that exclude each other mean that a clock has drifted, so the old ones are void.
+        *self = if both.least <= both.most { both } else { seen };
+        Ok(())
+    }
+}
+
+/// The events in what was read from the journal of `node`.
+pub fn parse_journal(node: NodeId, journal: &str, offset: ClockOffset) -> Result<Vec<Event>> {
+    let parse_line = |line: &str| -> Result<Option<Event>> {
+        let (time, rest) = line.split_once(' ').context("there is no time")?;
+        let time = time.parse::<f64>()? + (offset.least + offset.most) / 2.0;
+        let at =
+            Moment { node, sequence: 0, time, uncertainty: (offset.most - offset.least) / 2.0 };
+        Ok(What::parse(rest)?.map(|what| Event { at, what }))
+    };
+    let events =
+        journal.lines().map(|line| parse_line(line).with_context(|| format!("event {line:?}")));
+    events.filter_map(Result::transpose).collect()
+}
+
+struct Fields<'a>(&'a str);
+
+impl<'a> Fields<'a> {
+    fn all(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        self.0.split_whitespace().filter_map(|field| field.split_once('='))
+    }
+
+    fn text(&self, key: &str) -> Result<&'a str> {
+        self.all()
+            .find(|field| field.0 == key)
+            .map(|field| field.1)
+            .with_context(|| format!("no {key}"))
+    }
+
+    fn get<T: FromStr<Err: std::error::Error + Send + Sync + 'static>>(
+        &self,
+        key: &str,
+    ) -> Result<T> {
+        Ok(self.text(key)?.parse()?)
+    }
+
+    fn hex(&self, key: &str) -> Result<u64> {
+        Ok(u64::from_str_radix(self.text(key)?.trim_start_matches("0x"), 16)?)
+    }
+
+    fn object(&self) -> Result<u64> {
+        Ok(self.text("object")?.trim_end_matches(":0").parse()?)
+    }
+}
+
+impl What {
+    /// Parses an event without its time. Those that the lab has no use for are `None`.
+    pub fn parse(line: &str) -> Result<Option<Self>> {
+        let (name, fields) = line.split_once(' ').unwrap_or((line, ""));
+        let it = Fields(fields);
+        Ok(Some(match name {
+            "import.connected" => {
+                Self::ImportConnected { target: it.get("target")?, client: it.get("client")? }
+            }
+            "import.lost" => Self::ImportLost { target: it.get("target")? },
+            "import.evicted" => Self::ImportEvicted { target: it.get("target")? },
+            "export.evicted" => Self::ExportEvicted {
+                target: it.get("target")?,
+                client: it.get("client")?,
+                reason: it.get("reason")?,
+            },
+            "rpc.timeout" => {
+                Self::RpcTimeout { opcode: it.get("opcode")?, waited: it.get("waited")? }
+            }
+            "route.up" | "route.down" => {
+                Self::Route { gateway: it.get("gateway")?, is_up: name == "route.up" }
+            }
+            "ast.sent" if it.text("resent")? == "1" => {
+                Self::AstResent { client: it.get("client")?, opcode: it.get("opcode")? }
+            }
+            "fault.drop" => Self::Dropped {
+                rule: it.get("rule")?,
+                opcode: it.get("opcode")?,
+                message: it.get("message")?,
+                peer: it.get("peer")?,
+            },
+            "lock.granted" => {
+                let (target, resource) = (it.get("target")?, it.get("resource")?);
+                let (is_write, bytes) =
+                    (it.text("mode")? == "PW", (it.get("start")?, it.get("end")?));
+                Self::LockGranted(
+                    it.hex("lock")?,
+                    Box::new(Lock { target, resource, is_write, bytes }),
+                )
+            }
+            "lock.used" => Self::LockUsed(it.hex("lock")?),
+            "lock.released" => Self::LockReleased(it.hex("lock")?),
+            "op.begin" => Self::OperationBegin,
+            "op.end" => Self::OperationEnd { status: it.get("status")? },
+            "read.begin" => Self::ReadBegin { object: it.object()? },
+            "read.end" => {
+                Self::ReadEnd { stamp: it.hex("stamp")?, is_intact: it.text("intact")? == "1" }
+            }
+            "write.begin" => Self::WriteBegin { object: it.object()?, stamp: it.hex("stamp")? },
+            "write.end" => Self::WriteEnd,
+            "sync.end" => Self::SyncEnd { status: it.get("status")? },
+            "write.applied" => Self::WriteApplied { stamp: it.hex("head")? },
+            "data.discarded" => Self::DataDiscarded { pages: it.get("pages")? },
+            "left" => Self::Left(
+                it.all()
+                    .map(|(key, count)| Ok((key.into(), count.parse()?)))
+                    .collect::<Result<_>>()?,
+            ),
+            "journal.read" if it.text("lost")? != "0" => {
+                bail!("the journal overflowed, so the run cannot be checked")
+            }
+            _ => return Ok(None),
+        }))
+    }
+}

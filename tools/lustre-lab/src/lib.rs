@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs a cluster through faults, simulated or on real kernels, and checks what it did.
+
+#![forbid(unsafe_code)]
+
+pub mod checker;
+pub mod cluster;
+pub mod event;
+pub mod qemu;
+pub mod random;
+pub mod report;
+pub mod run;
+pub mod scenario;
+pub mod sim;
+pub mod timeline;
+pub mod topology;
+
+use libcfs::host::ModuleInfo;
+
+/// Every module, each after those that it needs.
+pub static MODULES: [&ModuleInfo; 9] = [
+    &libcfs::MODULE,
+    &lnet::MODULE,
+    &ksocklnd::MODULE,
+    &obdclass::MODULE,
+    &ptlrpc::MODULE,
+    &ldlm::MODULE,
+    &ost::MODULE,
+    &osc::MODULE,
+    &lustre_workload::MODULE,
+];

@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cluster of QEMU guests, linked through unix sockets.
+
+pub mod agent;
+
+mod command;
+mod guest;
+mod image;
+mod pcap;
+mod switch;
+
+pub use command::run_command;
+pub use image::Image;
+
+use crate::{
+    cluster::{Cluster, Order, Outcome, EVENTS},
+    event::{parse_journal, ClockOffset, Event},
+    topology::{NodeId, Topology},
+};
+use agent::{Answer, Request};
+use anyhow::{bail, ensure, Context, Result};
+use guest::{Guest, GuestSpec};
+use std::{
+    path::Path,
+    thread,
+    time::{Duration, Instant},
+};
+use switch::Switch;
+
+/// Each has 512 MiB, and all share the host's CPUs.
+const MAX_GUESTS: usize = 16;
+
+struct Node {
+    guest: Guest,
+    is_configured: bool,
+    clock: ClockOffset,
+}
+
+/// The guests of one run.
+pub struct Guests<'a> {
+    image: Image,
+    topology: &'a Topology,
+    nodes: Vec<Option<Node>>,
+    switch: Switch,
+    started: Instant,
+}
+
+impl<'a> Guests<'a> {
+    /// No guest runs yet. With `pcap`, all frames will be saved there.
+    pub fn new(image: Image, topology: &'a Topology, pcap: Option<&Path>) -> Result<Self> {
+        let count = topology.all_nodes().len();
+        ensure!(
+            count <= MAX_GUESTS,
+            "{count} nodes are too many for QEMU; the limit is {MAX_GUESTS}"
+        );
+        let (nodes, switch) = ((0..count).map(|_| None).collect(), Switch::new(pcap)?);
+        Ok(Self { image, topology, nodes, switch, started: Instant::now() })
+    }
+
+    fn node(&mut self, node: NodeId) -> Result<&mut Node> {
+        self.nodes[node].as_mut().with_context(|| format!("{} is off", self.topology.name(node)))
+    }
+}
+
+impl Cluster for Guests<'_> {
+    fn description(&self) -> String {
+        format!("measured on Linux {} in QEMU", self.image.release)
+    }
+
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn tick(&self) -> Duration {
+        Duration::from_millis(100)
+    }
+
+    fn advance(&mut self, time: Duration) -> Result<()> {
+        thread::sleep(time.saturating_sub(self.now()));
+        Ok(())
+    }
+
+    fn power_on(&mut self, node: NodeId) -> Result<()> {
+        let ports = self.topology.ports(node);
+        let nics = (0..).zip(&ports).map(|(index, port)| self.switch.plug(node, index, port.wire));
+        let nics = nics.collect::<Result<_>>()?;
+        let guest = Guest::boot(
+            &self.image,
+            GuestSpec { name: self.topology.name(node), nics, has_terminal: false },
+        )?;
+        self.nodes[node] = Some(Node { guest, is_configured: false, clock: ClockOffset::UNKNOWN });
+        Ok(())
+    }
+
+    fn has_booted(&mut self, id: NodeId) -> Result<bool> {
+        let (name, ports, options) =
+            (self.topology.name(id), self.topology.ports(id), self.topology.options(id));
+        let node = self.node(id)?;
+        if !node.is_configured && node.guest.has_booted()? {
+            let prefix = libcfs::host::PREFIX_LEN;
+            let addresses = ports.iter().map(|port| format!("{}/{prefix}", port.address)).collect();
+            node.guest.configure(name, addresses, options)?;
+            node.is_configured = true;
+        }
+        Ok(node.is_configured)
+    }
+
+    fn power_off(&mut self, node: NodeId) -> Result<()> {
+        self.nodes[node].take().map_or(Ok(()), |mut node| node.guest.check_health())
+    }
+
+    fn set_isolated(&mut self, node: NodeId, isolated: bool) {
+        self.switch.set_isolated(node, isolated);
+    }
+
+    fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {
+        match self.node(node)?.guest.ask(&Request::Order(order))? {
+            Answer::Done(outcome) => Ok(outcome),
+            other => bail!("the agent answered {other:?}"),
+        }
+    }
+
+    fn take_events(&mut self) -> Result<Vec<Event>> {
+        let mut events = Vec::new();
+        for id in self.topology.all_nodes() {
+            if self.nodes[id].as_ref().is_some_and(|node| node.is_configured) {
+                let asked = self.now();
+                // There is no journal until the first module is loaded.
+                let Ok(journal) = self.order(id, Order::Read(EVENTS.into()))? else { continue };
+                let answered = self.now();
+                let node = self.node(id)?;
+                node.clock.narrow(&journal, asked, answered)?;
+                node.guest.check_health()?;
+                events.extend(parse_journal(id, &journal, node.clock)?);
+            }
+        }
+        Ok(events)
+    }
+}

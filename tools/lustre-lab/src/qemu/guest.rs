@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One running guest, and the line to its agent.
+
+use super::{
+    agent::{self, Answer, Request},
+    image::{escaped, Image},
+};
+use crate::scenario::ModuleOption;
+use anyhow::{anyhow, bail, Context, Result};
+use std::{
+    fs,
+    io::{self, BufReader},
+    os::unix::net::{UnixListener, UnixStream},
+    path::PathBuf,
+    process::{Child, Stdio},
+    sync::mpsc::{self, Receiver, RecvTimeoutError},
+    thread,
+    time::Duration,
+};
+use tempfile::TempDir;
+
+/// No order takes this long, unless the guest hangs.
+const PATIENCE: Duration = Duration::from_secs(300);
+const POLL: Duration = Duration::from_millis(100);
+/// What the kernel prints when something is wrong with it.
+const SYMPTOMS: [&str; 6] =
+    ["Kernel panic", "Oops", "BUG", "WARNING:", "blocked for more than", "rust_kernel: panicked"];
+const SHOWN_LINES: usize = 80;
+
+/// A network interface, and the socket that it is plugged into.
+pub(super) struct Nic {
+    pub(super) mac: [u8; 6],
+    pub(super) socket: PathBuf,
+}
+
+pub(super) struct GuestSpec {
+    pub(super) name: String,
+    pub(super) nics: Vec<Nic>,
+    /// Whether the user's terminal is the guest's `/dev/ttyS1`.
+    pub(super) has_terminal: bool,
+}
+
+/// Dropping it cuts the power.
+pub(super) struct Guest {
+    name: String,
+    qemu: Child,
+    directory: TempDir,
+    listener: UnixListener,
+    line: Option<(UnixStream, Receiver<Answer>)>,
+    has_booted: bool,
+}
+
+impl Guest {
+    pub(super) fn boot(image: &Image, spec: GuestSpec) -> Result<Self> {
+        let directory = tempfile::Builder::new().prefix("lustre-lab-").tempdir()?;
+        let path = |name| directory.path().join(name);
+        let listener = UnixListener::bind(path("agent"))?;
+        listener.set_nonblocking(true)?;
+
+        let mut qemu = image.qemu();
+        qemu.args(["-chardev", &format!("file,id=console,path={}", escaped(&path("console")))]);
+        qemu.args(["-chardev", &format!("socket,id=agent,path={}", escaped(&path("agent")))]);
+        qemu.args(["-serial", "chardev:console", "-device", "virtio-serial"]);
+        qemu.args(["-device", "virtserialport,chardev=agent,nr=1"]);
+        for (index, Nic { mac, socket }) in spec.nics.iter().enumerate() {
+            let (mac, socket) = (mac.map(|byte| format!("{byte:02x}")).join(":"), escaped(socket));
+            qemu.args([
+                "-netdev",
+                &format!("stream,id=net{index},server=off,addr.type=unix,addr.path={socket}"),
+            ]);
+            qemu.args(["-device", &format!("virtio-net-pci,netdev=net{index},mac={mac},romfile=")]);
+        }
+        match spec.has_terminal {
+            true => qemu.args([
+                "-chardev",
+                "stdio,id=terminal,signal=off",
+                "-serial",
+                "chardev:terminal",
+            ]),
+            false => qemu.stdin(Stdio::null()).stdout(Stdio::null()),
+        };
+        let qemu =
+            qemu.stderr(fs::File::create(path("stderr"))?).spawn().context("cannot start QEMU")?;
+        Ok(Self { name: spec.name, qemu, directory, listener, line: None, has_booted: false })
+    }
+
+    /// Whether the agent has reported for duty.
+    pub(super) fn has_booted(&mut self) -> Result<bool> {
+        self.check_health()?;
+        if self.line.is_none() {
+            self.line = match self.listener.accept() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
+                accepted => Some(open_line(accepted?.0)?),
+            };
+        }
+        let is_ready =
+            |(_, answers): &(_, Receiver<Answer>)| matches!(answers.try_recv(), Ok(Answer::Ready));
+        self.has_booted = self.has_booted || self.line.as_ref().is_some_and(is_ready);
+        Ok(self.has_booted)
+    }
+
+    pub(super) fn wait_until_booted(&mut self) -> Result<()> {
+        for _ in 0..PATIENCE.as_millis() / POLL.as_millis() {
+            if self.has_booted()? {
+                return Ok(());
+            }
+            thread::sleep(POLL);
+        }
+        Err(self.failure("did not boot"))
+    }
+
+    pub(super) fn configure(
+        &mut self,
+        name: String,
+        addresses: Vec<String>,
+        options: Vec<ModuleOption>,
+    ) -> Result<()> {
+        match self.ask(&Request::Configure { name, addresses, options })? {
+            Answer::Done(Ok(_)) => Ok(()),
+            other => bail!("{} could not be configured: {other:?}", self.name),
+        }
+    }
+
+    /// Another handle on the line, for sending from another thread.
+    pub(super) fn sender(&self) -> Result<UnixStream> {
+        Ok(self.line.as_ref().context("the guest has not booted")?.0.try_clone()?)
+    }
+
+    pub(super) fn ask(&mut self, request: &Request) -> Result<Answer> {
+        // If the guest is gone, waiting for the answer finds out why.
+        let _ = agent::send(&mut self.sender()?, request);
+        self.next_answer(PATIENCE)
+    }
+
+    pub(super) fn next_answer(&mut self, patience: Duration) -> Result<Answer> {
+        match self.line.as_ref().context("the guest has not booted")?.1.recv_timeout(patience) {
+            Ok(answer) => Ok(answer),
+            Err(RecvTimeoutError::Timeout) => Err(self.failure("does not answer")),
+            Err(RecvTimeoutError::Disconnected) => Err(self.failure("has died")),
+        }
+    }
+
+    pub(super) fn check_health(&mut self) -> Result<()> {
+        if self.qemu.try_wait()?.is_some() {
+            return Err(self.failure("has died"));
+        }
+        let console = self.read("console");
+        if SYMPTOMS.iter().any(|symptom| console.contains(symptom)) {
+            // The trace is still being printed.
+            thread::sleep(Duration::from_secs(2));
+            return Err(self.failure("has a fault in its kernel"));
+        }
+        Ok(())
+    }
+
+    fn read(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.directory.path().join(name)).unwrap_or_default())
+            .into()
+    }
+
+    fn failure(&self, what: &str) -> anyhow::Error {
+        let output = self.read("console") + &self.read("stderr");
+        let lines: Vec<_> = output.lines().collect();
+        let symptom =
+            lines.iter().position(|line| SYMPTOMS.iter().any(|symptom| line.contains(symptom)));
+        let first =
+            symptom.map_or(lines.len().saturating_sub(SHOWN_LINES), |line| line.saturating_sub(10));
+        let shown: Vec<_> = lines.into_iter().skip(first).take(SHOWN_LINES).collect();
+        anyhow!("{} {what}. From its console:\n{}", self.name, shown.join("\n"))
+    }
+}
+
+fn open_line(stream: UnixStream) -> Result<(UnixStream, Receiver<Answer>)> {
+    let (mut reader, (sender, answers)) =
+        (BufReader::new(stream.try_clone()?), mpsc::sync_channel(16));
+    thread::spawn(move || {
+        while agent::receive(&mut reader).is_ok_and(|answer| sender.send(answer).is_ok()) {}
+    });
+    Ok((stream, answers))
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        // It may have died already.
+        let _ = self.qemu.kill();
+        let _ = self.qemu.wait();
+    }
+}

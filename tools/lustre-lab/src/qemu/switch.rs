@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An Ethernet switch for the guests, on unix sockets. No frame reaches the host's network.
+
+use super::{guest::Nic, pcap::Capture};
+use crate::topology::NodeId;
+use anyhow::{ensure, Result};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io::{BufReader, Read, Write},
+    os::unix::net::{UnixListener, UnixStream},
+    path::Path,
+    sync::{
+        mpsc::{self, SyncSender},
+        Arc, Mutex, MutexGuard,
+    },
+    thread,
+};
+use tempfile::TempDir;
+
+/// Frames that wait for a slow guest. Like a real switch, this one drops the rest.
+const QUEUE: usize = 4096;
+const MAX_FRAME: usize = 70_000;
+
+type Mac = [u8; 6];
+
+#[derive(Clone, Copy)]
+struct Jack {
+    node: NodeId,
+    wire: usize,
+    mac: Mac,
+}
+
+#[derive(Default)]
+struct Fabric {
+    ports: BTreeMap<Mac, (Jack, SyncSender<Vec<u8>>)>,
+    isolated: BTreeSet<NodeId>,
+    capture: Option<Capture>,
+}
+
+impl Fabric {
+    fn forward(&mut self, from: Jack, frame: &[u8]) -> Result<()> {
+        let Some(destination) = frame.first_chunk::<6>() else { return Ok(()) };
+        let is_broadcast = destination[0] & 1 != 0;
+        let can_pass = |to: &Jack| {
+            (to.wire == from.wire && to.mac != from.mac && (is_broadcast || to.mac == *destination))
+                && [from.node, to.node].iter().all(|node| !self.isolated.contains(node))
+        };
+        for (_, queue) in self.ports.values().filter(|(to, _)| can_pass(to)) {
+            let _ = queue.try_send([&(frame.len() as u32).to_be_bytes(), frame].concat());
+        }
+        let is_heard = !self.isolated.contains(&from.node);
+        self.capture.as_mut().filter(|_| is_heard).map_or(Ok(()), |capture| capture.add(frame))
+    }
+}
+
+#[derive(Clone)]
+struct Shared(Arc<Mutex<Fabric>>);
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Fabric> {
+        self.0.lock().expect("forwarding does not panic")
+    }
+
+    /// Serves one NIC, whose frames each follow their length, until its guest goes.
+    fn serve(&self, jack: Jack, stream: UnixStream) -> Result<()> {
+        let ((queue, frames), mut output) =
+            (mpsc::sync_channel::<Vec<u8>>(QUEUE), stream.try_clone()?);
+        thread::spawn(move || frames.iter().try_for_each(|frame| output.write_all(&frame)));
+        self.lock().ports.insert(jack.mac, (jack, queue));
+        let (mut input, mut length, mut frame) = (BufReader::new(stream), [0; 4], Vec::new());
+        loop {
+            input.read_exact(&mut length)?;
+            let length = u32::from_be_bytes(length) as usize;
+            ensure!(length <= MAX_FRAME, "QEMU sent a frame of {length} bytes");
+            frame.resize(length, 0);
+            input.read_exact(&mut frame)?;
+            let mut fabric = self.lock();
+            if let Err(error) = fabric.forward(jack, &frame) {
+                eprintln!("lustre-lab: the capture is incomplete: {error}");
+                fabric.capture = None;
+            }
+        }
+    }
+}
+
+pub(super) struct Switch {
+    fabric: Shared,
+    sockets: TempDir,
+}
+
+impl Switch {
+    pub(super) fn new(pcap: Option<&Path>) -> Result<Self> {
+        let fabric =
+            Fabric { capture: pcap.map(Capture::create).transpose()?, ..Fabric::default() };
+        let sockets = tempfile::Builder::new().prefix("lustre-lab-").tempdir()?;
+        Ok(Self { fabric: Shared(Arc::new(Mutex::new(fabric))), sockets })
+    }
+
+    /// A socket on `wire` for NIC number `index` of `node`.
+    pub(super) fn plug(&self, node: NodeId, index: u8, wire: usize) -> Result<Nic> {
+        let jack = Jack { node, wire, mac: [0x52, 0x54, 0, 0, node as u8, index] };
+        let socket = self.sockets.path().join(format!("{node}-{index}"));
+        // From before a crash, if it is there.
+        let _ = std::fs::remove_file(&socket);
+        let (listener, fabric) = (UnixListener::bind(&socket)?, self.fabric.clone());
+        thread::spawn(move || fabric.serve(jack, listener.accept()?.0));
+        Ok(Nic { mac: jack.mac, socket })
+    }
+
+    pub(super) fn set_isolated(&self, node: NodeId, isolated: bool) {
+        let nodes = &mut self.fabric.lock().isolated;
+        match isolated {
+            true => nodes.insert(node),
+            false => nodes.remove(&node),
+        };
+    }
+}

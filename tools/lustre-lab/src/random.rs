@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Scenarios that are made up from a seed.
+
+use crate::{report::Report, run, scenario::Scenario, sim::Simulation};
+use anyhow::Result;
+use fastrand::Rng;
+use lustre_workload::Kind;
+use ptlrpc::wire::Opcode;
+use std::{io::Write, ops::Range, panic, path::Path, thread};
+
+const DURATION: u32 = 300;
+
+fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+/// The text of the scenario for `seed`.
+pub fn scenario(seed: u64) -> String {
+    let random = &mut Rng::with_seed(seed);
+    let counts = [
+        ("client", random.usize(1..=6)),
+        ("router", random.usize(0..=3)),
+        ("server", random.usize(1..=2)),
+    ];
+    let interval = pick(random, &[2, 10, 60]);
+    let lnet = format!(
+        "\"lnet live_router_check_interval={interval} dead_router_check_interval={interval} router_ping_timeout={}\"",
+        pick(random, &[3, 10, 50])
+    );
+    let ptlrpc = format!(
+        "\"ptlrpc at_min={} at_max={} ldlm_enqueue_min={} ldlm_resend={}\"",
+        pick(random, &[0, 1, 5, 40]),
+        pick(random, &[0, 30, 400, 600]),
+        pick(random, &[5, 20, 100]),
+        pick(random, &[1, 1, 1, 0]),
+    );
+    let both = format!(
+        "options = [{lnet}, {ptlrpc}]\nset = [\"timeout={}\"]",
+        pick(random, &[8, 20, 100])
+    );
+    let [clients, routers, servers] = counts.map(|(_, count)| count);
+    let mut text =
+        format!("# Run with: lustre-lab sim FILE --seed {seed}\nduration = {DURATION}\n");
+    text += &format!("\n[clients]\ncount = {clients}\nnet = \"tcp{}\"\n{both}\n", routers.min(1));
+    if routers > 0 {
+        text += &format!("\n[routers]\ncount = {routers}\noptions = [{lnet}]\n");
+    }
+    text += &format!("\n[servers]\ncount = {servers}\n{both}\n");
+    let kind = pick(
+        random,
+        &[Kind::Idle, Kind::PrivateWrite, Kind::SharedWrite, Kind::SharedWrite, Kind::SharedWrite],
+    );
+    text += &format!(
+        "\n[workload]\nkind = \"{}\"\ninterval = {}\n",
+        kind.name(),
+        pick(random, &[0.5, 3.0, 30.0])
+    );
+    (0..random.usize(1..=6)).for_each(|_| text += &fault(random, &counts));
+    text
+}
+
+fn fault(random: &mut Rng, counts: &[(&str, usize)]) -> String {
+    let mut text =
+        format!("\n[[fault]]\nat = {}\n", f64::from(random.u32(..DURATION * 1000)) / 1000.0);
+    if random.u8(..4) > 0 {
+        text += &format!("for = {}\n", pick(random, &[1, 5, 20, 70, 200]));
+    }
+    let (role, count) = pick(random, counts);
+    match random.u8(..3) {
+        // A target in memory cannot keep what was synced across a crash.
+        0 if count > 0 && role != "server" => {
+            text + &format!("kind = \"crash\"\nnode = \"{role}{}\"\n", random.usize(..count))
+        }
+        1 if count > 0 => {
+            text + &format!("kind = \"partition\"\nnode = \"{role}{}\"\n", random.usize(..count))
+        }
+        _ => {
+            let opcode = if random.bool() { "any" } else { pick(random, Opcode::ALL).1 };
+            let message = pick(random, &["request", "reply", "both"]);
+            let amount =
+                pick(random, &["count = 1", "count = 5", "rate = 0.02", "rate = 0.3", "rate = 1"]);
+            text + &format!(
+                "kind = \"drop\"\nopcode = \"{opcode}\"\nmessage = \"{message}\"\n{amount}\n"
+            )
+        }
+    }
+}
+
+/// Runs the scenario for `seed`, and returns what went wrong, if anything.
+pub fn failure(seed: u64) -> Option<String> {
+    let simulate = move || -> Result<Report> {
+        let scenario = Scenario::parse(Path::new("random.toml"), &scenario(seed))?;
+        let history =
+            run::run(&scenario, &mut Simulation::new(&scenario.topology, seed), &mut |_| {})?;
+        Ok(Report::new(&scenario, &history, format!("simulated, seed {seed}")))
+    };
+    match panic::catch_unwind(simulate) {
+        Ok(Ok(report)) => (!report.passed).then(|| report.to_string()),
+        Ok(Err(error)) => Some(format!("{error:#}")),
+        Err(_) => Some("the modules panicked".into()),
+    }
+}
+
+/// Runs `seeds` on all CPUs, prints the scenarios that fail, and returns whether none did.
+pub fn run_all(seeds: Range<u64>, out: &mut impl Write) -> Result<bool> {
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    let mut failures: Vec<(u64, String)> = thread::scope(|scope| {
+        let share = |first| {
+            let seeds = seeds.clone().skip(first).step_by(threads);
+            scope.spawn(move || {
+                seeds.filter_map(|seed| Some((seed, failure(seed)?))).collect::<Vec<_>>()
+            })
+        };
+        let workers: Vec<_> = (0..threads).map(share).collect();
+        workers
+            .into_iter()
+            .flat_map(|worker| worker.join().expect("`failure` catches panics"))
+            .collect()
+    });
+    failures.sort();
+    for (seed, failure) in &failures {
+        failure.lines().try_for_each(|line| writeln!(out, "# {line}"))?;
+        writeln!(out, "{}", scenario(*seed))?;
+    }
+    let (count, failed) = (seeds.end - seeds.start, failures.len() as u64);
+    writeln!(out, "# {} seeds passed, {failed} failed (simulated)", count - failed)?;
+    Ok(failures.is_empty())
+}

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The result of a run.
+
+use crate::{
+    checker::{self, Evictions, Violation},
+    event::{Event, What},
+    scenario::{Expect, Scenario},
+    topology::NodeId,
+};
+use serde::Serialize;
+use std::{
+    collections::{BTreeSet, HashMap},
+    fmt,
+};
+
+/// Violations beyond these are only counted, unless the report is JSON.
+const SHOWN_VIOLATIONS: usize = 20;
+
+/// The figures of a run up to the scenario's `duration`, and the violations of all of it.
+#[derive(Serialize)]
+pub struct Report {
+    /// Whether the figures are simulated or measured on kernels.
+    pub source: String,
+    /// Whether there is no violation, and all that was expected holds.
+    pub passed: bool,
+    /// The evictions of any client.
+    pub evictions: Vec<Eviction>,
+    /// The operations that ended, of the clients that no fault named.
+    pub operations: usize,
+    /// Those of them that failed.
+    pub app_errors: usize,
+    /// The seconds that the longest of them took, or an unfinished one had taken.
+    pub longest_stall: f64,
+    /// The scenario's faults, in order.
+    pub faults: Vec<FaultResult>,
+    /// Breaches of what must always hold.
+    pub violations: Vec<Violation>,
+    /// What `[expect]` asked for in vain.
+    pub unmet: Vec<String>,
+}
+
+/// A target evicted a client.
+#[derive(Serialize)]
+#[allow(missing_docs)]
+pub struct Eviction {
+    pub at: f64,
+    pub client: String,
+    pub target: String,
+    pub reason: String,
+}
+
+/// What a fault did.
+#[derive(Serialize)]
+pub struct FaultResult {
+    /// Its kind.
+    pub kind: &'static str,
+    /// The messages that it dropped, or the nodes that it struck.
+    pub hits: usize,
+}
+
+pub(crate) fn rounded(seconds: f64) -> f64 {
+    (seconds * 1000.0).round() / 1000.0
+}
+
+impl Report {
+    /// Checks and sums up the `history` of a run of `scenario`.
+    pub fn new(scenario: &Scenario, history: &[Event], source: String) -> Self {
+        let mut report = Self {
+            source,
+            passed: false,
+            evictions: Vec::new(),
+            operations: 0,
+            app_errors: 0,
+            longest_stall: 0.0,
+            faults: scenario
+                .faults
+                .iter()
+                .map(|fault| FaultResult { kind: fault.kind(), hits: 0 })
+                .collect(),
+            violations: checker::check(&scenario.topology, history),
+            unmet: Vec::new(),
+        };
+        report.count_operations(scenario, history);
+        report.count_faults_and_evictions(scenario, history);
+        report.unmet = report.compare(&scenario.expect, scenario);
+        report.passed = report.violations.is_empty() && report.unmet.is_empty();
+        report
+    }
+
+    fn count_operations(&mut self, scenario: &Scenario, history: &[Event]) {
+        let end = scenario.duration.as_secs_f64();
+        let named: BTreeSet<NodeId> =
+            scenario.faults.iter().flat_map(|fault| fault.nodes()).copied().collect();
+        let (mut begun, mut longest) = (HashMap::new(), 0.0f64);
+        for Event { at, what } in
+            history.iter().filter(|it| it.at.time <= end && !named.contains(&it.at.node))
+        {
+            match what {
+                What::OperationBegin => drop(begun.insert(at.node, at.time)),
+                What::OperationEnd { status } => {
+                    self.operations += 1;
+                    self.app_errors += usize::from(*status != 0);
+                    longest = longest.max(at.time - begun.remove(&at.node).unwrap_or(at.time));
+                }
+                _ => {}
+            }
+        }
+        self.longest_stall =
+            rounded(begun.values().fold(longest, |longest, since| longest.max(end - since)));
+    }
+
+    fn count_faults_and_evictions(&mut self, scenario: &Scenario, history: &[Event]) {
+        let (topology, end) = (&scenario.topology, scenario.duration.as_secs_f64());
+        let owners = Evictions::new(topology, history);
+        for Event { at, what } in history {
+            match what {
+                What::Crashed(fault)
+                | What::Isolated(fault)
+                | What::Dropped { rule: fault, .. } => {
+                    self.faults.get_mut(*fault).into_iter().for_each(|fault| fault.hits += 1);
+                }
+                What::ExportEvicted { target, client, reason } if at.time <= end => {
+                    let client =
+                        owners.owner(client).map_or(client.clone(), |node| topology.name(node));
+                    let (target, reason) = (target.clone(), reason.clone());
+                    self.evictions.push(Eviction { at: rounded(at.time), client, target, reason });
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn compare(&self, expect: &Expect, scenario: &Scenario) -> Vec<String> {
+        let mut unmet = Vec::new();
+        let mut require =
+            |key: &str, holds: Option<bool>, expected: &dyn fmt::Debug, seen: &dyn fmt::Debug| {
+                if holds == Some(false) {
+                    unmet.push(format!("{key}: expected {expected:?}, but got {seen:?}"));
+                }
+            };
+        for (key, expected, seen) in [
+            ("evictions", expect.evictions, self.evictions.len()),
+            ("app_errors", expect.app_errors, self.app_errors),
+        ] {
+            require(key, expected.map(|count| count == seen), &expected.unwrap_or(0), &seen);
+        }
+        let fewest_hits = self.faults.iter().map(|fault| fault.hits).min().unwrap_or(0);
+        for (key, least, seen) in [
+            ("min_operations", expect.min_operations, self.operations),
+            ("min_hits", expect.min_hits, fewest_hits),
+        ] {
+            require(key, least.map(|least| seen >= least), &least.unwrap_or(0), &seen);
+        }
+        let most = expect.max_stall.map(|stall| stall.as_secs_f64());
+        require(
+            "max_stall",
+            most.map(|most| self.longest_stall <= most),
+            &most.unwrap_or(0.0),
+            &self.longest_stall,
+        );
+        let names = expect.evicted.iter().flatten().map(|&node| scenario.topology.name(node));
+        let expected: BTreeSet<_> = names.collect();
+        let seen: BTreeSet<_> =
+            self.evictions.iter().map(|eviction| eviction.client.clone()).collect();
+        require("evicted", expect.evicted.as_ref().map(|_| expected == seen), &expected, &seen);
+        unmet
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { source, operations, app_errors, longest_stall, .. } = self;
+        writeln!(f, "Result ({source})")?;
+        writeln!(f, "  clients that no fault named: {operations} operations, {app_errors} failed, longest {longest_stall:.1} s")?;
+        writeln!(f, "  evictions: {}", self.evictions.len())?;
+        for (number, FaultResult { kind, hits }) in (1..).zip(&self.faults) {
+            writeln!(
+                f,
+                "  fault {number}, {kind}: {hits} hit{}",
+                if *hits == 1 { "" } else { "s" }
+            )?;
+        }
+        writeln!(f, "  violations: {}", self.violations.len())?;
+        for Violation { rule, at, node, detail } in self.violations.iter().take(SHOWN_VIOLATIONS) {
+            let rule = serde_json::to_value(rule).map_err(|_| fmt::Error)?;
+            writeln!(f, "    {at:.3} s, {node}, {}: {detail}", rule.as_str().unwrap_or_default())?;
+        }
+        self.unmet.iter().try_for_each(|unmet| writeln!(f, "  [expect] {unmet}"))?;
+        f.write_str(if self.passed { "PASSED" } else { "FAILED" })
+    }
+}

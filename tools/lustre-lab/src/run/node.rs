@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Setting one node up and taking it down, as its administrator would.
+
+use super::Run;
+use crate::{
+    cluster::Order,
+    event::What,
+    topology::{NodeId, Role},
+    MODULES,
+};
+use anyhow::Result;
+use std::time::Duration;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Power {
+    Off,
+    /// Coming back after a crash.
+    Booting,
+    On,
+}
+
+const NETWORK: &str = "/sys/kernel/debug/lnet/network";
+
+fn device(target: &str) -> String {
+    format!("{target}-osc")
+}
+
+impl Run<'_> {
+    pub(super) fn set_up(&mut self, node: NodeId) -> Result<()> {
+        let topology = &self.scenario.topology;
+        let role = topology.role(node).0;
+        let module = ["lnet", "ost", "lustre_workload"][role as usize];
+        self.command(node, Order::Modprobe(module.into()))?;
+        match role {
+            Role::Router => self.write(node, NETWORK, "up")?,
+            Role::Server => {
+                self.write(node, "/sys/fs/lustre/obdfilter/start", &topology.target(node))?
+            }
+            Role::Client => topology.nodes(Role::Server).try_for_each(|server| {
+                let (target, nid) = (topology.target(server), topology.ports(server)[0].nid());
+                self.write(
+                    node,
+                    "/sys/fs/lustre/osc/start",
+                    &format!("{} {target} {nid}", device(&target)),
+                )
+            })?,
+        }
+        for setting in &topology.group(role).settings {
+            if let Err(cause) = self.cluster.order(node, Order::SetParam(setting.text.clone()))? {
+                let cause = format!("{} refused {:?}: {cause}", topology.name(node), setting.text);
+                return Err(setting.location.error(cause).into());
+            }
+        }
+        if role == Role::Client {
+            let timeout = self.read_number(node, "/sys/fs/lustre/timeout")?;
+            self.note(node, What::Timeout(timeout));
+        }
+        self.power[node] = Power::On;
+        Ok(())
+    }
+
+    /// Sets up the nodes that have come back after a crash.
+    pub(super) fn finish_boots(&mut self) -> Result<()> {
+        for node in self.scenario.topology.all_nodes() {
+            if self.power[node] == Power::Booting && self.cluster.has_booted(node)? {
+                self.note(node, What::Rebooted);
+                self.set_up(node)?;
+                if self.is_working && self.clients().contains(&node) {
+                    self.start_workload(node, Duration::ZERO, self.scenario.interval)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The server that the workload of `client` uses.
+    pub(super) fn server_of(&self, client: NodeId) -> Option<NodeId> {
+        let topology = &self.scenario.topology;
+        let object = self.scenario.workload.object(topology.role(client).1 as u32)?;
+        Some(topology.server_of(object))
+    }
+
+    pub(super) fn start_workload(
+        &mut self,
+        client: NodeId,
+        delay: Duration,
+        interval: Duration,
+    ) -> Result<()> {
+        let (topology, kind) = (&self.scenario.topology, self.scenario.workload.name());
+        let server = self.server_of(client).unwrap_or(topology.nodes(Role::Server).start);
+        let (device, number) = (device(&topology.target(server)), topology.role(client).1);
+        let (interval, delay) = (interval.as_millis(), delay.as_millis());
+        let plan =
+            format!("{kind} {device} client={number} interval_ms={interval} delay_ms={delay}");
+        self.write(client, "/sys/fs/lustre/workload/start", &plan)
+    }
+
+    fn is_reachable(&self, server: NodeId) -> bool {
+        let (topology, is_on) =
+            (&self.scenario.topology, |node: NodeId| self.power[node] == Power::On);
+        is_on(server) && (!topology.is_routed() || topology.nodes(Role::Router).any(is_on))
+    }
+
+    pub(super) fn can_work(&self, client: NodeId) -> bool {
+        self.server_of(client).is_some_and(|server| self.is_reachable(server))
+    }
+
+    /// The targets that `node` could reach but is not connected to. Only a client has any.
+    pub(super) fn unconnected_targets(&mut self, node: NodeId) -> Result<Vec<String>> {
+        let (topology, mut targets) = (&self.scenario.topology, Vec::new());
+        for server in topology.nodes(Role::Server) {
+            if self.clients().contains(&node) && self.is_reachable(server) {
+                let target = topology.target(server);
+                let path = format!("/sys/fs/lustre/osc/{}/ost_server_uuid", device(&target));
+                if !self.command(node, Order::Read(path))?.ends_with("\tFULL\n") {
+                    targets.push(target);
+                }
+            }
+        }
+        Ok(targets)
+    }
+
+    /// Unloads every module but `libcfs`, which is then asked what it has not been given back.
+    pub(super) fn unload(&mut self, node: NodeId) -> Result<()> {
+        if self.scenario.topology.role(node).0 == Role::Router {
+            self.write(node, NETWORK, "down")?;
+        }
+        for module in MODULES[1..].iter().rev() {
+            if let Err(cause) = self.cluster.order(node, Order::Rmmod(module.name.into()))? {
+                self.note(node, What::NotUnloaded(format!("{}: {cause}", module.name)));
+                return Ok(());
+            }
+        }
+        let census = self.command(node, Order::Read("/sys/kernel/debug/libcfs/census".into()))?;
+        What::parse(&format!("left {census}"))?.into_iter().for_each(|left| self.note(node, left));
+        self.collect()
+    }
+}

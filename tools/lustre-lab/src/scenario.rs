@@ -1,0 +1,244 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Scenario files: a cluster, a workload, faults, and what is expected of the run.
+
+mod fault;
+mod modprobe;
+mod source;
+
+pub use fault::{DropRule, Effect, Fault};
+pub use modprobe::ModuleOption;
+pub use source::{Location, ScenarioError};
+
+use crate::topology::{Group, NodeId, Role, Topology};
+use lnet::{Net, NetType};
+use lustre_workload::Kind;
+use serde::Deserialize;
+use source::Source;
+use std::{path::Path, time::Duration};
+use toml::Spanned;
+
+type Result<T> = std::result::Result<T, ScenarioError>;
+
+/// A scenario that has been checked.
+pub struct Scenario {
+    /// What it is about, for the reader of the timeline.
+    pub title: Option<String>,
+    /// How long the workload runs.
+    pub duration: Duration,
+    /// The cluster.
+    pub topology: Topology,
+    /// What the clients do.
+    pub workload: Kind,
+    /// The pause between one client's operations.
+    pub interval: Duration,
+    /// The faults, in the file's order.
+    pub faults: Vec<Fault>,
+    /// What must come of it.
+    pub expect: Expect,
+    /// What is odd about the file, but no reason to refuse it.
+    pub warnings: Vec<String>,
+}
+
+/// An argument for `lctl set_param`. Only a running node can tell whether it is right.
+pub struct Setting {
+    /// `NAME=VALUE`.
+    pub text: String,
+    /// Where it stands.
+    pub location: Location,
+}
+
+/// What must come of a run, besides there being no violation.
+#[derive(Default)]
+pub struct Expect {
+    /// The number of evictions.
+    pub evictions: Option<usize>,
+    /// The clients that are evicted.
+    pub evicted: Option<Vec<NodeId>>,
+    /// The number of operations that fail.
+    pub app_errors: Option<usize>,
+    /// The fewest operations.
+    pub min_operations: Option<usize>,
+    /// The longest stall.
+    pub max_stall: Option<Duration>,
+    /// The fewest hits of each fault.
+    pub min_hits: Option<usize>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawScenario {
+    title: Option<String>,
+    duration: Spanned<f64>,
+    clients: Spanned<RawGroup>,
+    routers: Option<Spanned<RawGroup>>,
+    servers: Spanned<RawGroup>,
+    workload: Option<RawWorkload>,
+    #[serde(default)]
+    fault: Vec<Spanned<fault::RawFault>>,
+    #[serde(default)]
+    expect: RawExpect,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawGroup {
+    count: Spanned<usize>,
+    net: Option<Spanned<String>>,
+    conf: Option<Spanned<String>>,
+    #[serde(default)]
+    options: Vec<Spanned<String>>,
+    #[serde(default)]
+    set: Vec<Spanned<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawWorkload {
+    kind: Spanned<String>,
+    interval: Option<Spanned<f64>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawExpect {
+    evictions: Option<usize>,
+    evicted: Option<Vec<Spanned<String>>>,
+    app_errors: Option<usize>,
+    min_operations: Option<usize>,
+    max_stall: Option<Spanned<f64>>,
+    min_hits: Option<usize>,
+}
+
+impl Scenario {
+    /// Reads and checks the file at `path`.
+    pub fn load(path: &Path) -> Result<Self> {
+        Self::check(&Source::read(path)?)
+    }
+
+    /// Checks `text`, as if it were the file at `path`.
+    pub fn parse(path: &Path, text: &str) -> Result<Self> {
+        Self::check(&Source::new(path, text))
+    }
+
+    fn check(source: &Source) -> Result<Self> {
+        let raw: RawScenario = toml::from_str(&source.text).map_err(|error| {
+            source
+                .at(error.span().unwrap_or_default())
+                .error(error.message().trim().replace('\n', "; "))
+        })?;
+        let duration = source.seconds("duration", &raw.duration)?;
+        if duration.is_zero() {
+            return Err(source.error(&raw.duration, "duration must be above 0"));
+        }
+        let mut warnings = Vec::new();
+        let topology = check_topology(source, &raw, &mut warnings)?;
+        let check_fault = |fault| Fault::check(source, fault, &topology, duration);
+        let faults = raw.fault.iter().map(check_fault).collect::<Result<_>>()?;
+        let (workload, interval) = check_workload(source, raw.workload)?;
+        let expect = check_expect(source, raw.expect, &topology)?;
+        Ok(Self {
+            title: raw.title,
+            duration,
+            topology,
+            workload,
+            interval,
+            faults,
+            expect,
+            warnings,
+        })
+    }
+}
+
+fn check_topology(
+    source: &Source,
+    raw: &RawScenario,
+    warnings: &mut Vec<String>,
+) -> Result<Topology> {
+    let nets = [check_net(source, &raw.clients)?, check_net(source, &raw.servers)?];
+    let routers = raw.routers.as_ref().filter(|routers| *routers.get_ref().count.get_ref() > 0);
+    match routers {
+        Some(routers) if nets[0] == nets[1] => {
+            let cause =
+                format!("there are routers, but clients and servers are both on {}", nets[0]);
+            return Err(source.error(routers, cause));
+        }
+        Some(routers) if routers.get_ref().net.is_some() => {
+            return Err(source.error(routers, "routers take no `net`: they are on both"));
+        }
+        None if nets[0] != nets[1] => {
+            let cause = format!("clients on {} need [routers] to reach {}", nets[0], nets[1]);
+            return Err(source.error(&raw.servers, cause));
+        }
+        _ => {}
+    }
+    let mut check =
+        |role, group: &Spanned<RawGroup>| check_group(source, role, group.get_ref(), warnings);
+    let routers =
+        routers.map(|routers| check(Role::Router, routers)).transpose()?.unwrap_or_default();
+    let groups = [routers, check(Role::Server, &raw.servers)?, check(Role::Client, &raw.clients)?];
+    Ok(Topology { groups, nets })
+}
+
+fn check_net(source: &Source, group: &Spanned<RawGroup>) -> Result<Net> {
+    let Some(name) = &group.get_ref().net else { return Ok(Net::new(NetType::TCP, 0)) };
+    let refuse = |reason| source.error(name, format!("net {:?}: {reason}", name.get_ref()));
+    let net: Net = name.get_ref().trim().parse().map_err(refuse)?;
+    match net.kind() {
+        NetType::TCP => Ok(net),
+        _ => Err(refuse("this version has a driver only for tcp")),
+    }
+}
+
+fn check_group(
+    source: &Source,
+    role: Role,
+    raw: &RawGroup,
+    warnings: &mut Vec<String>,
+) -> Result<Group> {
+    let (count, limit) = (*raw.count.get_ref(), role.limit());
+    if !(1..=limit).contains(&count) {
+        return Err(
+            source.error(&raw.count, format!("the count of {}s is 1 to {limit}", role.name()))
+        );
+    }
+    let mut options = Vec::new();
+    if let Some(conf) = &raw.conf {
+        let path = source.path.with_file_name("").join(conf.get_ref().trim());
+        let file = Source::read(&path).map_err(|error| source.error(conf, error))?;
+        options = modprobe::parse_file(&file, warnings)?;
+    }
+    for line in &raw.options {
+        options.extend(modprobe::parse_inline(line.get_ref(), &source.at(line.span()))?);
+    }
+    let check_setting = |text: &Spanned<String>| {
+        lctl::parse_setting(text.get_ref()).map_err(|error| source.error(text, error))?;
+        Ok(Setting { text: text.get_ref().clone(), location: source.at(text.span()) })
+    };
+    Ok(Group {
+        count,
+        options,
+        settings: raw.set.iter().map(check_setting).collect::<Result<_>>()?,
+    })
+}
+
+fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<(Kind, Duration)> {
+    let Some(RawWorkload { kind, interval }) = raw else { return Ok((Kind::Idle, Duration::ZERO)) };
+    let known = Kind::from_name(kind.get_ref().trim()).ok_or_else(|| {
+        let names = Kind::ALL.map(|known| known.1).join(", ");
+        source.error(&kind, format!("workload {:?}: this version has {names}", kind.get_ref()))
+    })?;
+    let interval = interval.map(|interval| source.seconds("interval", &interval)).transpose()?;
+    Ok((known, interval.unwrap_or(Duration::from_secs(1))))
+}
+
+fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<Expect> {
+    let RawExpect { evictions, app_errors, min_operations, min_hits, .. } = raw;
+    let check_nodes = |names: Vec<Spanned<String>>| {
+        let nodes = names.iter().map(|name| fault::check_nodes(source, name, topology));
+        Ok(nodes.collect::<Result<Vec<_>>>()?.concat())
+    };
+    let evicted = raw.evicted.map(check_nodes).transpose()?;
+    let max_stall = raw.max_stall.map(|stall| source.seconds("max_stall", &stall)).transpose()?;
+    Ok(Expect { evictions, evicted, app_errors, min_operations, max_stall, min_hits })
+}

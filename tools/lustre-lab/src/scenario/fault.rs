@@ -1,0 +1,226 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The faults of a scenario.
+
+use super::{source::Source, Result};
+use crate::topology::{NodeId, Role, Topology};
+use ptlrpc::wire::Opcode;
+use serde::Deserialize;
+use std::time::Duration;
+use toml::Spanned;
+
+/// Something that goes wrong.
+pub struct Fault {
+    /// When it begins.
+    pub at: Duration,
+    /// How long it lasts, unless to the end.
+    pub length: Option<Duration>,
+    /// What it does.
+    pub effect: Effect,
+}
+
+/// What a fault does.
+pub enum Effect {
+    /// The nodes lose power.
+    Crash {
+        /// Which.
+        nodes: Vec<NodeId>,
+        /// Whether it is put off until the node holds a lock.
+        when_holding_lock: bool,
+    },
+    /// The nodes are cut off, each from all others.
+    Partition(Vec<NodeId>),
+    /// Requests or replies are lost.
+    Drop(DropRule),
+}
+
+/// Which messages are lost.
+pub struct DropRule {
+    /// Their operation, or any.
+    pub opcode: Option<Opcode>,
+    /// `request` or `reply`, or both.
+    pub message: Option<&'static str>,
+    /// How many, if that is limited.
+    pub count: Option<u64>,
+    /// Which share of them.
+    pub rate: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RawFault {
+    at: Spanned<f64>,
+    kind: Spanned<String>,
+    #[serde(rename = "for")]
+    length: Option<Spanned<f64>>,
+    node: Option<Spanned<String>>,
+    when: Option<Spanned<String>>,
+    /// Matters only on a fabric that reports deaths.
+    reported: Option<Spanned<bool>>,
+    opcode: Option<Spanned<String>>,
+    message: Option<Spanned<String>>,
+    count: Option<Spanned<u64>>,
+    rate: Option<Spanned<f64>>,
+    net: Option<Spanned<String>>,
+    delay: Option<Spanned<f64>>,
+}
+
+fn word(text: &Spanned<String>) -> String {
+    text.get_ref().trim().to_lowercase()
+}
+
+impl RawFault {
+    fn refuse_keys_besides(&self, source: &Source, allowed: &[&str]) -> Result<()> {
+        let spans = [
+            ("node", self.node.as_ref().map(Spanned::span)),
+            ("when", self.when.as_ref().map(Spanned::span)),
+            ("reported", self.reported.as_ref().map(Spanned::span)),
+            ("opcode", self.opcode.as_ref().map(Spanned::span)),
+            ("message", self.message.as_ref().map(Spanned::span)),
+            ("count", self.count.as_ref().map(Spanned::span)),
+            ("rate", self.rate.as_ref().map(Spanned::span)),
+            ("net", self.net.as_ref().map(Spanned::span)),
+            ("delay", self.delay.as_ref().map(Spanned::span)),
+        ];
+        let mut strays = spans.into_iter().filter(|(key, _)| !allowed.contains(key));
+        match strays.find_map(|(key, span)| Some((key, span?))) {
+            Some((key, span)) => {
+                Err(source.at(span).error(format!("a {} takes no `{key}`", word(&self.kind))))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn nodes(&self, source: &Source, topology: &Topology) -> Result<Vec<NodeId>> {
+        let missing = || source.error(&self.kind, format!("a {} needs a `node`", word(&self.kind)));
+        check_nodes(source, self.node.as_ref().ok_or_else(missing)?, topology)
+    }
+
+    fn crash(&self, source: &Source, topology: &Topology) -> Result<Effect> {
+        self.refuse_keys_besides(source, &["node", "when", "reported"])?;
+        let nodes = self.nodes(source, topology)?;
+        match &self.when {
+            Some(when) if word(when) != "holding-lock" => {
+                Err(source.error(when, "`when` can only be \"holding-lock\""))
+            }
+            Some(when) if nodes.len() > 1 || topology.role(nodes[0]).0 != Role::Client => {
+                Err(source.error(when, "`when` needs a single client as the `node`"))
+            }
+            when => Ok(Effect::Crash { nodes, when_holding_lock: when.is_some() }),
+        }
+    }
+
+    fn drop_rule(&self, source: &Source) -> Result<DropRule> {
+        self.refuse_keys_besides(source, &["opcode", "message", "count", "rate"])?;
+        let check_opcode = |name: &Spanned<String>| {
+            Opcode::from_name(&word(name)).ok_or_else(|| {
+                let known: Vec<_> = Opcode::ALL.iter().map(|known| known.1).collect();
+                source.error(
+                    name,
+                    format!("opcode {:?} is none of {}", name.get_ref(), known.join(", ")),
+                )
+            })
+        };
+        let opcode = self
+            .opcode
+            .as_ref()
+            .filter(|name| word(name) != "any")
+            .map(check_opcode)
+            .transpose()?;
+        let check_message = |name: &Spanned<String>| {
+            let known = ["request", "reply"].into_iter().find(|known| *known == word(name));
+            known.ok_or_else(|| {
+                source.error(name, "`message` is \"request\", \"reply\" or \"both\"")
+            })
+        };
+        let message = self
+            .message
+            .as_ref()
+            .filter(|name| word(name) != "both")
+            .map(check_message)
+            .transpose()?;
+        let (count, rate) = match (&self.count, &self.rate) {
+            (Some(count), None) => (Some(*count.get_ref()), 1.0),
+            (None, Some(rate)) if (0.0..=1.0).contains(rate.get_ref()) => (None, *rate.get_ref()),
+            (None, Some(rate)) => return Err(source.error(rate, "`rate` is 0 to 1")),
+            _ => return Err(source.error(&self.kind, "a drop needs either `count` or `rate`")),
+        };
+        Ok(DropRule { opcode, message, count, rate })
+    }
+}
+
+impl Fault {
+    pub(super) fn check(
+        source: &Source,
+        raw: &Spanned<RawFault>,
+        topology: &Topology,
+        duration: Duration,
+    ) -> Result<Self> {
+        let raw = raw.get_ref();
+        let effect = match &*word(&raw.kind) {
+            "crash" => raw.crash(source, topology)?,
+            "partition" => {
+                raw.refuse_keys_besides(source, &["node"])?;
+                Effect::Partition(raw.nodes(source, topology)?)
+            }
+            "drop" => Effect::Drop(raw.drop_rule(source)?),
+            other => {
+                let cause = format!("fault {other:?}: this version has crash, partition and drop");
+                return Err(source.error(&raw.kind, cause));
+            }
+        };
+        let at = source.seconds("at", &raw.at)?;
+        if at > duration {
+            return Err(source.error(&raw.at, "`at` is after the end of the scenario"));
+        }
+        let length = raw.length.as_ref().map(|length| source.seconds("for", length)).transpose()?;
+        Ok(Self { at, length, effect })
+    }
+
+    /// Its `kind`.
+    pub fn kind(&self) -> &'static str {
+        match self.effect {
+            Effect::Crash { .. } => "crash",
+            Effect::Partition(_) => "partition",
+            Effect::Drop(_) => "drop",
+        }
+    }
+
+    /// The nodes that it names.
+    pub fn nodes(&self) -> &[NodeId] {
+        match &self.effect {
+            Effect::Crash { nodes, .. } | Effect::Partition(nodes) => nodes,
+            Effect::Drop(_) => &[],
+        }
+    }
+}
+
+/// The nodes that `client3` or `client[0-9,20]` names, in order and each once.
+pub(super) fn check_nodes(
+    source: &Source,
+    name: &Spanned<String>,
+    topology: &Topology,
+) -> Result<Vec<NodeId>> {
+    let text = word(name);
+    let refuse = |cause: &str| source.error(name, format!("node {text:?}: {cause}"));
+    let malformed = || refuse("expected a name such as client0, router1 or client[0-99]");
+    let mut roles = Role::ALL.into_iter();
+    let (role, numbers) = roles
+        .find_map(|role| Some((role, text.strip_prefix(role.name())?)))
+        .ok_or_else(malformed)?;
+    let list =
+        numbers.strip_prefix('[').and_then(|inside| inside.strip_suffix(']')).unwrap_or(numbers);
+    let (group, mut nodes) = (topology.nodes(role), Vec::new());
+    for item in list.split(',') {
+        let (low, high) = item.split_once('-').unwrap_or((item, item));
+        let [low, high] = [low, high].map(|number| number.trim().parse::<usize>().ok());
+        let (low, high) = low.zip(high).filter(|(low, high)| low <= high).ok_or_else(malformed)?;
+        if high >= group.len() {
+            return Err(refuse(&format!("the count of {}s is {}", role.name(), group.len())));
+        }
+        nodes.extend(group.start + low..=group.start + high);
+    }
+    nodes.sort_unstable();
+    nodes.dedup();
+    Ok(nodes)
+}

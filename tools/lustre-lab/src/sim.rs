@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cluster of simulated machines that run the modules' own code.
+
+use crate::{
+    cluster::{Cluster, Order, Outcome, EVENTS},
+    event::{parse_journal, ClockOffset, Event},
+    topology::{NodeId, Topology},
+    MODULES,
+};
+use anyhow::Result;
+use libcfs::{
+    error::code::ENOENT,
+    host::{Machine, World},
+    time::{now, Instant},
+};
+use std::time::Duration;
+
+/// A simulated cluster.
+pub struct Simulation {
+    machines: Vec<Machine>,
+    world: World,
+    seed: u64,
+}
+
+impl Simulation {
+    /// The machines of `topology`.
+    pub fn new(topology: &Topology, seed: u64) -> Self {
+        let world = World::new(seed, &MODULES);
+        let add_machine = |node| {
+            let addresses: Vec<_> = topology.ports(node).iter().map(|port| port.address).collect();
+            let machine = world.add_machine(&addresses);
+            for option in topology.options(node) {
+                machine.add_option(&option.module, &option.name, &option.value);
+            }
+            machine
+        };
+        Self { machines: topology.all_nodes().map(add_machine).collect(), world, seed }
+    }
+}
+
+fn set_param(machine: &Machine, setting: &str) -> libcfs::error::Result<String> {
+    let (pattern, value) = lctl::parse_setting(setting).or(Err(ENOENT))?;
+    let mut paths = machine.files().into_iter().filter(|path| pattern.matches(path)).peekable();
+    paths.peek().ok_or(ENOENT)?;
+    paths.map(|path| machine.write(&path, value)).collect()
+}
+
+impl Cluster for Simulation {
+    fn description(&self) -> String {
+        format!("simulated, seed {}", self.seed)
+    }
+
+    fn now(&self) -> Duration {
+        now() - Instant::default()
+    }
+
+    fn tick(&self) -> Duration {
+        Duration::from_millis(20)
+    }
+
+    fn advance(&mut self, time: Duration) -> Result<()> {
+        self.world.run_until(Instant::default() + time);
+        Ok(())
+    }
+
+    fn power_on(&mut self, node: NodeId) -> Result<()> {
+        self.machines[node].power_on();
+        Ok(())
+    }
+
+    fn has_booted(&mut self, _: NodeId) -> Result<bool> {
+        Ok(true)
+    }
+
+    fn power_off(&mut self, node: NodeId) -> Result<()> {
+        self.machines[node].crash();
+        Ok(())
+    }
+
+    fn set_isolated(&mut self, node: NodeId, isolated: bool) {
+        self.machines[node].set_isolated(isolated);
+    }
+
+    fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {
+        let machine = &self.machines[node];
+        machine.take_log();
+        let outcome = match order {
+            Order::Modprobe(name) => machine.modprobe(&name).map(|()| String::new()),
+            Order::Rmmod(name) if !machine.lsmod().contains(&&*name) => Ok(String::new()),
+            Order::Rmmod(name) => machine.rmmod(&name).map(|()| String::new()),
+            Order::Read(path) => machine.read(&path),
+            Order::Write(path, value) => machine.write(&path, &value),
+            Order::SetParam(setting) => set_param(machine, &setting),
+        };
+        Ok(outcome.map_err(|error| {
+            let logged = machine
+                .take_log()
+                .into_iter()
+                .map(|(_, line)| line)
+                .find(|line| line.contains("Error: "));
+            logged.unwrap_or(std::io::Error::from_raw_os_error(-error.status()).to_string())
+        }))
+    }
+
+    fn take_events(&mut self) -> Result<Vec<Event>> {
+        let mut events = Vec::new();
+        for machine in self.world.take_machines_with_events() {
+            // What a machine records as it crashes is lost with it.
+            if let Ok(journal) = machine.read(EVENTS) {
+                events.extend(parse_journal(machine.id(), &journal, ClockOffset::NONE)?);
+            }
+        }
+        Ok(events)
+    }
+}

@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tells the notable events of a run in plain words.
+
+use crate::{
+    event::{Event, What},
+    scenario::Scenario,
+    topology::{NodeId, Role},
+};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+/// A large cluster would bury the result under its events.
+const MAX_LINES: usize = 200;
+/// Seconds after which an operation has been held up by something.
+const SLOW: f64 = 2.0;
+
+/// Turns events into lines.
+pub struct Timeline<'a> {
+    scenario: &'a Scenario,
+    lines: usize,
+    owners: HashMap<String, NodeId>,
+    operations: HashMap<NodeId, f64>,
+    /// Clients that something has happened to since their last operation.
+    troubled: BTreeSet<NodeId>,
+    /// Each node with a router that it does not use.
+    avoided: BTreeSet<(NodeId, NodeId)>,
+}
+
+fn request_name(opcode: &str) -> &str {
+    match opcode {
+        "LDLM_BL_CALLBACK" => "blocking AST",
+        "LDLM_CP_CALLBACK" => "completion AST",
+        "LDLM_ENQUEUE" => "lock request",
+        "LDLM_CANCEL" => "lock cancel",
+        "OST_READ" => "read",
+        "OST_WRITE" => "write",
+        "OST_SYNC" => "sync",
+        "OST_CONNECT" => "connect",
+        "OBD_PING" => "ping",
+        other => other,
+    }
+}
+
+impl<'a> Timeline<'a> {
+    /// A timeline of `scenario` before any event.
+    pub fn new(scenario: &'a Scenario) -> Self {
+        let (owners, operations) = Default::default();
+        Self {
+            scenario,
+            lines: 0,
+            owners,
+            operations,
+            troubled: BTreeSet::new(),
+            avoided: BTreeSet::new(),
+        }
+    }
+
+    /// What is about to be run, and with which settings.
+    pub fn introduction(&self, source: &str) -> String {
+        let Scenario { title, topology, workload, duration, .. } = self.scenario;
+        let roles = [Role::Client, Role::Router, Role::Server]
+            .into_iter()
+            .filter(|&role| topology.group(role).count > 0);
+        let count = |role: Role| match topology.group(role).count {
+            1 => format!("1 {}", role.name()),
+            count => format!("{count} {}s", role.name()),
+        };
+        let nodes = roles.clone().map(count).collect::<Vec<_>>().join(", ");
+        let mut text =
+            title.as_ref().map_or(String::new(), |title| format!("{}\n\n", title.trim()));
+        text +=
+            &format!("{nodes}; {} for {} s ({source})\n", workload.name(), duration.as_secs_f64());
+
+        let mut settings: BTreeMap<String, Vec<&str>> = BTreeMap::new();
+        for role in roles {
+            let group = topology.group(role);
+            let options =
+                group.options.iter().map(|option| format!("{}={}", option.name, option.value));
+            for setting in options.chain(group.settings.iter().map(|setting| setting.text.clone()))
+            {
+                settings.entry(setting).or_default().push(role.name());
+            }
+        }
+        for (setting, roles) in settings {
+            text += &format!("  {setting:<34} on each {}\n", roles.join(", "));
+        }
+        text + "\n seconds  node      event"
+    }
+
+    /// The line for `event`, if it is worth one.
+    pub fn narrate(&mut self, event: &Event) -> Option<String> {
+        let (words, at) = (self.words(event)?, event.at);
+        if !(0.0..=self.scenario.duration.as_secs_f64()).contains(&at.time) {
+            return None;
+        }
+        self.lines += 1;
+        match self.lines {
+            ..MAX_LINES => Some(format!(
+                "{:8.1}  {:<8}  {words}",
+                at.time,
+                self.scenario.topology.name(at.node)
+            )),
+            MAX_LINES => Some("          (further events are left out)".into()),
+            _ => None,
+        }
+    }
+
+    fn name_of_nid(&self, nid: &str) -> String {
+        let topology = &self.scenario.topology;
+        nid.parse()
+            .ok()
+            .and_then(|nid| topology.node_with(nid))
+            .map_or(nid.into(), |node| topology.name(node))
+    }
+
+    fn name_of_uuid(&self, uuid: &str) -> String {
+        self.owners.get(uuid).map_or(uuid.into(), |&node| self.scenario.topology.name(node))
+    }
+
+    fn words(&mut self, &Event { at, ref what }: &Event) -> Option<String> {
+        let waited = self.operations.get(&at.node).map_or(0.0, |since| at.time - since);
+        Some(match what {
+            What::Crashed(_) => "FAULT: loses power".into(),
+            What::Isolated(_) => "FAULT: is cut off from the network".into(),
+            What::Rejoined => "is back on the network".into(),
+            What::Rebooted => "has booted again".into(),
+            What::Dropped { opcode, message, peer, .. } => {
+                let reply = if message == "reply" { "the reply to " } else { "" };
+                format!(
+                    "FAULT: {reply}a {} with {} is dropped",
+                    request_name(opcode),
+                    self.name_of_nid(peer)
+                )
+            }
+            What::AstResent { client, opcode } => {
+                format!(
+                    "got no answer, and resends the {} to {}",
+                    request_name(opcode),
+                    self.name_of_uuid(client)
+                )
+            }
+            What::RpcTimeout { opcode, waited } if !opcode.ends_with("CALLBACK") => {
+                format!("got no reply to a {} in {waited} s", request_name(opcode))
+            }
+            What::Route { gateway, is_up } => self.route_words(&at, gateway, *is_up)?,
+            What::ImportLost { .. } => {
+                self.troubled.insert(at.node);
+                return None;
+            }
+            What::ImportConnected { target, client } => {
+                match self.owners.insert(client.clone(), at.node) {
+                    Some(_) => format!("has reconnected to {target}"),
+                    None => format!("has connected to {target}"),
+                }
+            }
+            What::ExportEvicted { client, reason, .. } => {
+                let why = match &**reason {
+                    "ping-timeout" => "it has been silent for too long",
+                    "lock-callback-timeout" => "it did not give its lock back in time",
+                    other => other,
+                };
+                format!("EVICTS {}: {why}", self.name_of_uuid(client))
+            }
+            What::ImportEvicted { target } => {
+                format!("learns that {target} has evicted it, and drops its locks")
+            }
+            What::DataDiscarded { pages } => format!("discards {pages} unwritten pages"),
+            What::LockGranted(..) if waited >= SLOW => {
+                self.troubled.insert(at.node);
+                self.operations.insert(at.node, at.time);
+                format!("gets the lock after waiting {waited:.1} s")
+            }
+            What::OperationBegin => {
+                self.operations.insert(at.node, at.time);
+                return None;
+            }
+            What::OperationEnd { status } => self.operation_words(at.node, *status, waited)?,
+            What::ReadEnd { is_intact: false, .. } => "reads DAMAGED data".into(),
+            _ => return None,
+        })
+    }
+
+    fn route_words(
+        &mut self,
+        at: &crate::event::Moment,
+        gateway: &str,
+        is_up: bool,
+    ) -> Option<String> {
+        let topology = &self.scenario.topology;
+        let router = topology.node_with(gateway.parse().ok()?)?;
+        if is_up {
+            self.avoided.remove(&(at.node, router));
+            return Some(format!("uses {} again", topology.name(router)));
+        }
+        self.avoided.insert((at.node, router));
+        if at.time >= 0.0 {
+            self.troubled.insert(at.node);
+        }
+        let others =
+            topology.nodes(Role::Router).filter(|&other| !self.avoided.contains(&(at.node, other)));
+        let rest = match others.collect::<Vec<_>>()[..] {
+            [] => "has no route left".into(),
+            [only] => format!("sends everything through {}", topology.name(only)),
+            ref several => format!("has {} routers left", several.len()),
+        };
+        Some(format!("gives up on {}, and {rest}", topology.name(router)))
+    }
+
+    fn operation_words(&mut self, client: NodeId, status: i32, took: f64) -> Option<String> {
+        self.operations.remove(&client);
+        if status != 0 {
+            self.troubled.insert(client);
+            return Some(format!(
+                "its application gets an error: {}",
+                std::io::Error::from_raw_os_error(-status)
+            ));
+        }
+        let is_notable = self.troubled.remove(&client) || took >= SLOW;
+        is_notable.then(|| "has written, synced and read its data back".into())
+    }
+}

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The nodes of a cluster, their addresses, and how each is configured.
+
+use crate::scenario::{ModuleOption, Setting};
+use lnet::{Net, Nid};
+use std::{net::Ipv4Addr, ops::Range};
+
+/// What a node does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Forwards between the clients' net and the servers'.
+    Router,
+    /// Has one object target.
+    Server,
+    /// Connects to every target, and runs the workload.
+    Client,
+}
+
+impl Role {
+    /// In the order in which their nodes are numbered and started.
+    pub const ALL: [Self; 3] = [Self::Router, Self::Server, Self::Client];
+
+    /// What its nodes' names start with.
+    pub fn name(self) -> &'static str {
+        ["router", "server", "client"][self as usize]
+    }
+
+    /// The most nodes that can have it.
+    pub fn limit(self) -> usize {
+        [254, 254, 200_000][self as usize]
+    }
+}
+
+/// The nodes that share a role.
+#[derive(Default)]
+pub struct Group {
+    /// How many there are.
+    pub count: usize,
+    /// Their module options, in the order in which they apply.
+    pub options: Vec<ModuleOption>,
+    /// What is given to `lctl set_param` on each.
+    pub settings: Vec<Setting>,
+}
+
+/// A node's index among all nodes.
+pub type NodeId = usize;
+
+/// One of a node's interfaces.
+#[derive(Clone, Copy)]
+pub struct Port {
+    /// Which wire it is plugged into: 0 for the clients', 1 for the servers'.
+    pub wire: usize,
+    /// Its net.
+    pub net: Net,
+    /// Its address.
+    pub address: Ipv4Addr,
+}
+
+impl Port {
+    /// Its NID.
+    pub fn nid(&self) -> Nid {
+        Nid::new(self.net, self.address.to_bits())
+    }
+}
+
+/// A cluster.
+pub struct Topology {
+    /// By role.
+    pub groups: [Group; 3],
+    /// The clients' net and the servers', which are the same if there are no routers.
+    pub nets: [Net; 2],
+}
+
+impl Topology {
+    /// The nodes of `role`.
+    pub fn group(&self, role: Role) -> &Group {
+        &self.groups[role as usize]
+    }
+
+    /// The nodes that have `role`.
+    pub fn nodes(&self, role: Role) -> Range<NodeId> {
+        let first = self.groups[..role as usize].iter().map(|group| group.count).sum();
+        first..first + self.group(role).count
+    }
+
+    /// Every node.
+    pub fn all_nodes(&self) -> Range<NodeId> {
+        0..self.nodes(Role::Client).end
+    }
+
+    /// The role of `node`, and its number within that.
+    pub fn role(&self, node: NodeId) -> (Role, usize) {
+        let role =
+            Role::ALL.into_iter().find(|&role| node < self.nodes(role).end).unwrap_or(Role::Client);
+        (role, node - self.nodes(role).start)
+    }
+
+    /// Such as `client0`.
+    pub fn name(&self, node: NodeId) -> String {
+        let (role, number) = self.role(node);
+        format!("{}{number}", role.name())
+    }
+
+    /// The interfaces of `node`, `eth0` first.
+    pub fn ports(&self, node: NodeId) -> Vec<Port> {
+        let (role, number) = self.role(node);
+        let (wires, first_host) = match role {
+            Role::Server if self.is_routed() => (1..2, 0x001),
+            Role::Server => (0..1, 0x001),
+            Role::Router => (0..2, 0x101),
+            Role::Client => (0..1, 0x201),
+        };
+        let port = |wire: usize| {
+            let subnet = Ipv4Addr::new(10, 16 << wire, 0, 0).to_bits();
+            Port {
+                wire,
+                net: self.nets[wire],
+                address: (subnet + first_host + number as u32).into(),
+            }
+        };
+        wires.map(port).collect()
+    }
+
+    /// The node that has `nid`.
+    pub fn node_with(&self, nid: Nid) -> Option<NodeId> {
+        let host = nid.address() as usize & 0xf_ffff;
+        let (role, first_host) = match host {
+            ..0x100 => (Role::Server, 0x001),
+            0x100..0x200 => (Role::Router, 0x101),
+            _ => (Role::Client, 0x201),
+        };
+        let node = self.nodes(role).nth(host.checked_sub(first_host)?)?;
+        self.ports(node).iter().any(|port| port.nid() == nid).then_some(node)
+    }
+
+    /// Whether clients and servers are on different nets.
+    pub fn is_routed(&self) -> bool {
+        self.nets[0] != self.nets[1]
+    }
+
+    /// The name of the target on `server`.
+    pub fn target(&self, server: NodeId) -> String {
+        format!("lustre-OST{:04x}", self.role(server).1)
+    }
+
+    /// The server that stores the object numbered `object`.
+    pub fn server_of(&self, object: u64) -> NodeId {
+        let servers = self.nodes(Role::Server);
+        servers.start + (object - 1) as usize % servers.len()
+    }
+
+    /// The scenario's options for `node`, and then those that wire it into the cluster.
+    pub fn options(&self, node: NodeId) -> Vec<ModuleOption> {
+        let (role, ports) = (self.role(node).0, self.ports(node));
+        let networks =
+            ports.iter().enumerate().map(|(index, port)| format!("{}(eth{index})", port.net));
+        let mut routes = String::new();
+        if role != Role::Router && self.is_routed() {
+            let (Port { wire, net, .. }, count) = (ports[0], self.group(Role::Router).count);
+            routes = format!("{} 1 10.{}.1.[1-{count}]@{net}", self.nets[1 - wire], 16 << wire);
+        }
+        let wiring = [
+            ("libcfs", "event_buffer_kb", "16384".into()),
+            ("lnet", "networks", networks.collect::<Vec<_>>().join(",")),
+            ("lnet", "routes", routes),
+            (
+                "lnet",
+                "forwarding",
+                if role == Role::Router { "enabled" } else { "disabled" }.into(),
+            ),
+        ];
+        let wiring = wiring.map(|(module, name, value)| ModuleOption {
+            module: module.into(),
+            name: name.into(),
+            value,
+        });
+        self.group(role).options.iter().cloned().chain(wiring).collect()
+    }
+}
