@@ -14,9 +14,11 @@ use libcfs::{
 
 const DEFAULT_PING_TIMEOUT: u32 = 5;
 
+type Table = fn(&Lnet, &mut Text) -> Result;
+
 pub(crate) fn create(lnet: &Arc<Lnet>) -> Result<Files> {
     let mut files = Files::new(Directory::root(Tree::Debugfs, "lnet")?);
-    let tables: [(&str, fn(&Lnet, &mut Text) -> Result); 6] = [
+    let tables: [(&str, Table); 6] = [
         ("nis", interfaces),
         ("peers", peers),
         ("routes", routes),

@@ -44,7 +44,7 @@ pub struct Net(u32);
 impl Net {
     /// Net `number` of type `kind`.
     pub const fn new(kind: NetType, number: u16) -> Self {
-        Self((kind.0 as u32) << 16 | number as u32)
+        Self(((kind.0 as u32) << 16) | number as u32)
     }
 
     /// Its type.
@@ -71,7 +71,7 @@ impl Nid {
 
     /// `address` on `net`.
     pub const fn new(net: Net, address: u32) -> Self {
-        Self((net.0 as u64) << 32 | address as u64)
+        Self(((net.0 as u64) << 32) | address as u64)
     }
 
     /// The NID that the wire format writes as `raw`.

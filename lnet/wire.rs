@@ -131,7 +131,7 @@ impl Header {
             (PUT, ..=MAX_PAYLOAD) => Command::Put {
                 aim: Aim { portal: words[2], match_bits, offset: words[3] },
                 ack: Some(handle).filter(|&handle| handle != Handle::NONE),
-                data: u64::from(words[0]) | u64::from(words[1]) << 32,
+                data: u64::from(words[0]) | (u64::from(words[1]) << 32),
             },
             (GET, 0) => Command::Get {
                 aim: Aim { portal: words[0], match_bits, offset: words[1] },

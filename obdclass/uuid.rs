@@ -24,7 +24,7 @@ impl Uuid {
     pub fn of_target(name: &str) -> Result<Self> {
         let rule = "up to 34 letters, digits, - and _, such as lustre-OST0000";
         let uuid = Self::new(name).and_then(|name| Self::new(&text!("{}_UUID", name.short())?));
-        uuid.map_err(|error| refuse!(error, "{name:?} is refused: a target's name has {rule}"))
+        uuid.map_err(|_| refuse!(EINVAL, "{name:?} is refused: a target's name has {rule}"))
     }
 
     /// A new name for a client.

@@ -66,7 +66,7 @@ impl DropRules {
             (Some("add"), _, _) if rules.len() >= MAX_RULES => {
                 return Err(refused(ENOSPC, "there are 256 rules already"));
             }
-            (Some("add"), Some(id), Some(rule)) => drop(rules.insert(id, rule)?),
+            (Some("add"), Some(id), Some(rule)) => _ = rules.insert(id, rule)?,
             (Some("del"), Some(id), _) => {
                 rules.remove(&id).ok_or_else(|| refused(ENOENT, "there is no such rule"))?;
             }

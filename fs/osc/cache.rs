@@ -14,6 +14,9 @@ use ldlm::{CacheOwner, Extent, ResourceName};
 use libcfs::{collections::Map, param::Handle, payload::PAGE_SIZE, prelude::*, task::Spawner};
 use ptlrpc::{wire::ost::ObjectId, Import};
 
+/// Each object, with the number of its [`Open`]s.
+type Listing = Map<ObjectId, (Arc<Monitor<Contents>>, usize)>;
+
 /// What all objects of one target share.
 pub(crate) struct Shared {
     pub(crate) params: Handle<Params>,
@@ -21,8 +24,8 @@ pub(crate) struct Shared {
     pub(crate) tasks: Spawner,
     pub(crate) cached_pages: AtomicUsize,
     pub(crate) dirty_pages: AtomicUsize,
-    /// Each with the number of its [`Open`]s. Locked before an object's contents.
-    objects: Mutex<Map<ObjectId, (Arc<Monitor<Contents>>, usize)>>,
+    /// Locked before an object's contents.
+    objects: Mutex<Listing>,
 }
 
 impl Shared {
@@ -84,11 +87,7 @@ impl Cache {
         })
     }
 
-    fn open_listed(
-        &self,
-        objects: &mut Map<ObjectId, (Arc<Monitor<Contents>>, usize)>,
-        id: ObjectId,
-    ) -> Option<Object> {
+    fn open_listed(&self, objects: &mut Listing, id: ObjectId) -> Option<Object> {
         let (contents, opens) = objects.get_mut(&id)?;
         *opens += 1;
         Some(Object(Open { shared: self.0.clone(), id, contents: contents.clone() }))

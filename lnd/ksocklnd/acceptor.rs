@@ -40,7 +40,7 @@ impl Acceptor {
     fn listen(&self) -> Result<Scope> {
         let (port, params) = (self.port(), self.lnet.params());
         let listener = Listener::bind(port, params.accept_backlog.get())
-            .map_err(|error| refuse!(error, "Cannot listen on port {port}: {error}"))?;
+            .inspect_err(|error| error!("Cannot listen on port {port}: {error}"))?;
         let (tasks, handshakes) = (Scope::new()?, Semaphore::new(MAX_HANDSHAKES)?);
         tasks.spawn(accept_all(self.lnet.clone(), listener, handshakes, tasks.spawner()))?;
         info!("Accept {}, port {port}", params.accept.get());

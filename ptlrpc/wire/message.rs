@@ -15,6 +15,8 @@ use zerocopy::{
 
 pub(super) const FORMAT_VERSION: u32 = 3;
 const MAGIC: u32 = 0x0bd0_0bd3;
+/// The top byte of that field only says what kind of device the sender is.
+const FLAVOR_BITS: u32 = 0x00ff_ffff;
 const ALIGNMENT: usize = 8;
 const MAX_SEGMENTS: usize = 31;
 /// A body without the job's name, as older peers send it.
@@ -197,7 +199,7 @@ impl Message {
         let (envelope, _) = Envelope::read_from_prefix(bytes).or(Err(EPROTO))?;
         let count = envelope.segment_count.get() as usize;
         if envelope.magic.get() != MAGIC
-            || envelope.security_flavor.get() != 0
+            || envelope.security_flavor.get() & FLAVOR_BITS != 0
             || count > MAX_SEGMENTS
             || split(bytes, count).any(|segment| segment.is_none())
         {
@@ -209,9 +211,7 @@ impl Message {
         body.as_mut_bytes()[..len].copy_from_slice(&first[..len]);
         let kinds = [Kind::Request, Kind::Error, Kind::Reply];
         let kind = kinds.into_iter().find(|&kind| kind as u32 == body.kind.get());
-        // Lustre leaves the version out of some replies.
-        let is_known = body.version.get() & 0xffff == FORMAT_VERSION;
-        let kind = kind.filter(|&kind| is_known || kind != Kind::Request).ok_or(EPROTO)?;
+        let kind = kind.filter(|_| body.version.get() & 0xffff == FORMAT_VERSION).ok_or(EPROTO)?;
         Ok(Self { envelope, body, kind, payload })
     }
 

@@ -55,7 +55,7 @@ impl Opcode {
             Self(101..=107) => 4,
             _ => 3,
         };
-        family << 16 | super::message::FORMAT_VERSION
+        (family << 16) | super::message::FORMAT_VERSION
     }
 }
 

@@ -17,8 +17,11 @@ pub struct Declaration {
     /// The parameter.
     pub spec: &'static Spec,
     #[doc(hidden)]
-    pub visit: fn(&mut dyn FnMut(&dyn Parameter) -> Result) -> Result,
+    pub visit: fn(Visitor<'_>) -> Result,
 }
+
+/// Is shown a parameter of the current machine.
+type Visitor<'a> = &'a mut dyn FnMut(&dyn Parameter) -> Result;
 
 /// What a `.ko` file would say about a module.
 pub struct ModuleInfo {

@@ -47,7 +47,7 @@ fn take<T: FromBytes + IntoBytes + Immutable, R>(
     stream: &mut &[u8],
     again: impl Fn(&T) -> (R, T),
 ) -> R {
-    let (raw, rest) = T::read_from_prefix(stream).ok().expect("the stream ends within a message");
+    let (raw, rest) = T::read_from_prefix(stream).expect("the stream ends within a message");
     let (decoded, encoded) = again(&raw);
     assert_eq!(encoded.as_bytes(), raw.as_bytes());
     *stream = rest;

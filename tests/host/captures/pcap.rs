@@ -12,7 +12,7 @@ pub(crate) struct Stream {
 }
 
 fn number(bytes: &[u8]) -> u32 {
-    bytes.iter().fold(0, |number, &byte| number << 8 | u32::from(byte))
+    bytes.iter().fold(0, |number, &byte| (number << 8) | u32::from(byte))
 }
 
 fn frames(file: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -57,7 +57,8 @@ impl Cluster {
     /// Runs with `faults`, each of which is the inside of an inline table.
     pub(crate) fn try_run(&self, faults: &[&str]) -> Outcome {
         let Self { clients, routers, options, workload, duration } = self;
-        let faults: String = faults.iter().map(|fault| format!("{{ {fault} }},")).collect();
+        let faults =
+            faults.iter().map(|fault| format!("{{ {fault} }}")).collect::<Vec<_>>().join(",");
         let text = format!(
             "duration = {duration}
             fault = [{faults}]

@@ -36,8 +36,9 @@ fn load(scenario: &[u8], conf: &[u8]) -> Result<String, String> {
 
 #[test]
 fn files_mean_the_same_however_they_were_saved() {
+    type Form<'a> = &'a dyn Fn(&str) -> Vec<u8>;
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-    let forms: [&dyn Fn(&str) -> Vec<u8>; 8] = [
+    let forms: [Form<'_>; 8] = [
         &|text| text.into(),
         &|text| text.replace('\n', "\r\n").into(),
         &|text| text.replace('\n', "\r").into(),

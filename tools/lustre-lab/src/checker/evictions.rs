@@ -39,16 +39,14 @@ impl<'a> Evictions<'a> {
         let mut awakenings: HashMap<NodeId, Vec<(Moment, Option<&str>)>> = HashMap::new();
         for Event { at, what } in history {
             match what {
-                What::ImportConnected { client, .. } => {
-                    drop(owners.entry(&**client).or_insert(*at))
-                }
+                What::ImportConnected { client, .. } => _ = owners.entry(&**client).or_insert(*at),
                 What::ImportEvicted { target } => {
                     awakenings.entry(at.node).or_default().push((*at, Some(target)))
                 }
                 What::Crashed(_) => awakenings.entry(at.node).or_default().push((*at, None)),
                 // Six pings, which are at least a second apart.
                 What::Timeout(timeout) => {
-                    drop(ping_windows.insert(at.node, (f64::from(*timeout) * 1.5).max(6.0)))
+                    _ = ping_windows.insert(at.node, (f64::from(*timeout) * 1.5).max(6.0))
                 }
                 _ => {}
             }
