@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The `networks=` and `routes=` strings.
+//! The `networks=`, `ip2nets=` and `routes=` strings.
 
 mod expand;
+mod ip2nets;
 mod networks;
 mod routes;
 
+pub use ip2nets::parse_ip2nets;
 pub use networks::{parse_networks, NetSpec};
 pub use routes::{parse_routes, RouteSpec};
 

@@ -1,42 +1,51 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! When to connect to a peer, when to leave it alone, and when to forget it.
+//! When to connect to a peer, when to take it for dead, and when to forget it.
 
 use crate::{interface::Interface, peer::Peer, route::Report};
+use core::future::pending;
 use libcfs::{
     future::first_of,
     prelude::*,
-    time::{sleep_until, within},
+    time::{before, sleep_until, within},
 };
 
 /// How long a peer without connections or messages is remembered, with its count of failures.
 const LINGER: Duration = seconds(120);
+/// A peer that accepts connections and closes them at once must not make us spin.
+const MIN_SPACING: Duration = seconds(1);
 
 /// Runs for as long as `peer` is in the interface's table.
 pub(crate) async fn attend(interface: Arc<Interface>, peer: Arc<Peer>) {
-    let mut failures = 0u32;
-    let mut next_attempt = now();
+    let (mut failures, mut next_attempt) = (0u32, now());
     loop {
         if peer.can_send() {
             failures = 0;
             peer.until_can_send(false).await;
         }
-        let wanted = first_of(peer.until_has_messages(), peer.until_can_send(true));
-        if within(LINGER, wanted).await.is_err() {
+        if within(LINGER, first_of(peer.until_wanted(), peer.until_can_send(true))).await.is_err() {
             if interface.retire(&peer) {
                 return;
             }
             continue;
         }
-        // A peer that accepts connections and closes them at once must not make us spin.
-        sleep_until(next_attempt).await;
+        let _ = before(next_attempt, peer.until_reprieved(peer.pardons())).await;
         if peer.can_send() {
             continue;
         }
-        next_attempt = now() + interface.link.back_off(1);
-        if let Err(error) = dial(&interface, &peer).await {
-            failures = failures.saturating_add(1);
-            back_off(&interface, &peer, error, failures).await;
+        next_attempt = now() + MIN_SPACING.min(interface.link.back_off(1));
+        let pardons = peer.pardons();
+        match first_of(dial(&interface, &peer), judge_health(&interface, &peer)).await {
+            Ok(()) => {}
+            // What made it fail is over.
+            Err(_) if peer.pardons() != pardons => (failures, next_attempt) = (0, now()),
+            Err(error) => {
+                failures = failures.saturating_add(1);
+                back_off(&interface, &peer, error, failures).await;
+                if peer.pardons() != pardons {
+                    (failures, next_attempt) = (0, now());
+                }
+            }
         }
     }
 }
@@ -45,19 +54,34 @@ async fn dial(interface: &Arc<Interface>, peer: &Peer) -> Result {
     let result = interface.link.connect(interface, peer.nid)?.await;
     if result == Err(EALREADY) {
         // The peer is dialling us at the same moment, and has decided that its attempt wins.
-        let _ = within(interface.link.back_off(1), peer.until_can_send(true)).await;
+        let _ = within(MIN_SPACING, peer.until_can_send(true)).await;
     }
     result.or_else(|error| if peer.can_send() { Ok(()) } else { Err(error) })
+}
+
+/// Peer health: messages do not wait for a dial to a peer that has been silent for too long.
+async fn judge_health(interface: &Interface, peer: &Peer) -> Result {
+    if let Some(timeout) = interface.peer_timeout() {
+        while now() < peer.last_alive() + timeout {
+            sleep_until(peer.last_alive() + timeout).await;
+        }
+        peer.refuse(EHOSTUNREACH);
+    }
+    pending().await
 }
 
 async fn back_off(interface: &Interface, peer: &Peer, error: Error, failures: u32) {
     if failures == 1 {
         warn!("Cannot connect to {}: {error}", peer.nid);
     }
+    let pardons = peer.pardons();
     peer.refuse(error);
     let is_gateway = interface.lnet.report(peer.nid, Report::Unreachable);
     // Only pings go to a dead router, and they keep their own pace.
-    let pause = interface.link.back_off(if is_gateway { 1 } else { failures });
-    let _ = within(pause, peer.until_can_send(true)).await;
-    peer.admit();
+    let pause = if is_gateway { MIN_SPACING } else { interface.link.back_off(failures) };
+    let _ = within(pause, peer.until_reprieved(pardons)).await;
+    // With peer health, only a connection brings a dead peer back to life.
+    if interface.peer_timeout().is_none() || is_gateway || peer.can_send() {
+        peer.admit();
+    }
 }

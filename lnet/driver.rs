@@ -38,6 +38,10 @@ pub struct Settings {
     pub peer_credits: u32,
     /// Router buffers that one peer may fill; 0 leaves it to LNet.
     pub peer_buffer_credits: u32,
+    /// The silence after which a router takes a peer for dead; zero turns peer health off.
+    pub peer_timeout: Duration,
+    /// The network device, whose carrier LNet watches.
+    pub device: Text,
 }
 
 /// A driver's side of one interface.
@@ -51,6 +55,11 @@ pub trait Link: Send + Sync {
 
     /// How long to leave a peer alone after `failures` attempts in a row have failed.
     fn back_off(&self, failures: u32) -> Duration;
+
+    /// Called once, when the interface exists and before anything is sent. This may sleep.
+    fn start(&self, _interface: &Arc<Interface>) -> Result {
+        Ok(())
+    }
 
     /// Called once, when the interface's tasks are gone. This may sleep.
     fn close(&self);
@@ -92,11 +101,11 @@ impl Lnet {
     }
 }
 
-/// The address of the device that `spec` names, or else of `default`, or else of the first.
-pub fn ip_address_for(spec: &NetSpec, default: Option<&str>) -> Result<core::net::Ipv4Addr> {
+/// The device that `spec` names, or else `default`, or else the first.
+pub fn device_for(spec: &NetSpec, default: Option<&str>) -> Result<libcfs::net::Interface> {
     let (devices, wanted) = (libcfs::net::interfaces()?, spec.device.as_deref().or(default));
-    let device = devices.iter().find(|device| wanted.is_none_or(|name| *name == *device.name));
-    device.map(|device| device.address).ok_or_else(|| match wanted {
+    let device = devices.into_iter().find(|device| wanted.is_none_or(|name| *name == *device.name));
+    device.ok_or_else(|| match wanted {
         Some(name) => refuse!(ENETDOWN, "{}: {name} is missing, down or without IPv4", spec.net),
         None => refuse!(ENETDOWN, "{}: no interface is up with an IPv4 address", spec.net),
     })

@@ -100,8 +100,9 @@ fn interfaces(lnet: &Lnet, out: &mut Text) -> Result {
         row(out, &widths, &[&Nid::LOOPBACK, state(true), &-1, &1, &0, &0, &0, &0, &0])?;
     }
     for it in &lnet.all_interfaces()? {
-        let (status, (free, lowest)) = (state(it.is_up(now())), it.credits.balance());
-        let (peer, router, total) = (it.peer_credits, it.peer_buffer_credits, it.credits.total());
+        let (status, (free, lowest)) = (state(it.is_up()), it.credits.balance());
+        let (peer, router, total) =
+            (it.settings.peer_credits, it.settings.peer_buffer_credits, it.credits.total());
         row(out, &widths, &[&it.nid(), status, &-1, &1, &peer, &router, &total, &free, &lowest])?;
     }
     Ok(())

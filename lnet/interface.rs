@@ -5,12 +5,14 @@
 use crate::{
     config::NetSpec,
     dialer,
-    driver::Link,
+    driver::{Link, Settings},
     message::Outgoing,
     peer::{Connection, Peer, Role},
+    route::Report,
+    status::{self, Status},
     Lnet, Nid,
 };
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use libcfs::{
     collections::Map,
     module::Pinned,
@@ -27,10 +29,10 @@ pub struct Interface {
     pub(crate) lnet: Arc<Lnet>,
     nid: Nid,
     pub(crate) credits: Semaphore,
-    pub(crate) peer_credits: u32,
-    pub(crate) peer_buffer_credits: u32,
+    pub(crate) settings: Settings,
+    pub(crate) status: Status,
     peers: Mutex<Map<Nid, Arc<Peer>>>,
-    last_heard: AtomicU64,
+
     tasks: Scope,
     pub(crate) link: Box<dyn Link>,
     /// After `link`, whose code it keeps loaded.
@@ -43,22 +45,26 @@ impl Interface {
         let (driver, pinned) = lnet
             .driver(net.kind())
             .ok_or_else(|| refuse!(ENODEV, "{net}: its driver, {module}, cannot be loaded"))?;
-        let (settings, link) = driver.open(spec)?;
+        let (mut settings, link) = driver.open(spec)?;
         drop(driver);
         let buffer_credits = [settings.peer_buffer_credits, lnet.params.peer_buffer_credits.get()];
-        new_arc(Self {
+        let buffer_credits = buffer_credits.into_iter().find(|&credits| credits > 0);
+        settings.peer_buffer_credits = buffer_credits.unwrap_or(settings.peer_credits);
+        let this = new_arc(Self {
             lnet: lnet.clone(),
             nid: Nid::new(net, settings.address),
             credits: Semaphore::new(settings.credits)?,
-            peer_credits: settings.peer_credits,
-            peer_buffer_credits: (buffer_credits.into_iter().find(|&credits| credits > 0))
-                .unwrap_or(settings.peer_credits),
+            settings,
+            status: Status::new()?,
             peers: new_mutex!(Map::new())?,
-            last_heard: AtomicU64::new(now().as_nanos()),
+
             tasks: Scope::new()?,
             link,
             _driver: pinned,
-        })
+        })?;
+        let started = this.tasks.spawn(status::watch(this.clone()));
+        started.and_then(|()| this.link.start(&this)).inspect_err(|_| this.close())?;
+        Ok(this)
     }
 
     /// Ends all connections and fails all that is queued.
@@ -136,18 +142,61 @@ impl Interface {
         self.peers.lock().values().cloned().try_vec()
     }
 
-    pub(crate) fn note_traffic(&self) {
-        self.last_heard.store(now().as_nanos(), Relaxed);
+    pub(crate) fn is_up(&self) -> bool {
+        self.status.is_up()
     }
 
-    /// A router's peers all ping it, so an interface that has missed a whole round is broken.
-    pub(crate) fn is_up(&self, now: Instant) -> bool {
-        let params = &self.lnet.params;
-        let live = params.live_router_check_interval.seconds();
-        let round = live.max(params.dead_router_check_interval.seconds());
-        let silence = now - Instant::from_nanos(self.last_heard.load(Relaxed));
-        !self.lnet.is_router()
-            || live.is_zero()
-            || silence <= round + params.router_ping_timeout.seconds()
+    /// Whether a message for the neighbour `nid` would fail at once.
+    pub(crate) fn refuses(&self, nid: Nid) -> bool {
+        self.find_peer(nid).is_some_and(|peer| peer.check().is_err())
+    }
+
+    /// The silence after which a peer is dead, if peer health is on. It would keep any other
+    /// node than a router from pinging its dead gateways.
+    pub(crate) fn peer_timeout(&self) -> Option<Duration> {
+        Some(self.settings.peer_timeout)
+            .filter(|timeout| !timeout.is_zero() && self.lnet.is_router())
+    }
+}
+
+/// What a driver can tell LNet beyond the coming and going of connections.
+impl Interface {
+    /// `nid` is known to be dead. Its connections end, and what waits for it fails.
+    pub fn declare_dead(&self, nid: Nid) {
+        self.lnet.report(nid, Report::Unreachable);
+        if let Some(peer) = self.find_peer(nid) {
+            peer.reset(EHOSTUNREACH);
+            if self.peer_timeout().is_some() {
+                peer.refuse(EHOSTUNREACH);
+            }
+        }
+    }
+
+    /// `nid` is known to be alive. If it is a gateway, it is used again without waiting for a ping.
+    pub fn declare_alive(&self, nid: Nid) {
+        self.find_peer(nid).inspect(|peer| peer.pardon());
+        self.lnet.report(nid, Report::Alive);
+    }
+
+    /// Whatever has failed lately was the fault of the net, and of no peer.
+    pub fn pardon_all(&self) {
+        self.peers.lock().values().for_each(|peer| peer.pardon());
+    }
+
+    /// Whether `nid` is one of this node's gateways.
+    pub fn is_gateway(&self, nid: Nid) -> bool {
+        self.lnet.routes.lock().gateways().any(|(&gateway, _)| gateway == nid)
+    }
+
+    /// Connects to the gateways on this net that have no connection, although nothing is queued.
+    pub fn connect_to_gateways(this: &Arc<Self>) -> Result {
+        let gateways = this.lnet.routes.lock().gateways().map(|(&nid, _)| nid).try_vec()?;
+        for &nid in gateways.iter().filter(|nid| nid.net() == this.nid.net()) {
+            let peer = Self::peer(this, &mut this.peers.lock(), nid)?;
+            if !peer.can_send() {
+                peer.request_connection();
+            }
+        }
+        Ok(())
     }
 }

@@ -28,6 +28,7 @@ mod router_pinger;
 mod send;
 mod startup;
 mod stats;
+mod status;
 
 pub use descriptor::{Arrival, Descriptor, Event, Memory, Sink};
 pub use nid::{Net, NetType, Nid};
@@ -51,6 +52,8 @@ pub struct Lnet {
     params: Handle<Params>,
     /// Tells this load of the module from earlier ones.
     incarnation: u64,
+    /// Rises whenever the answer to a ping changes.
+    sequence: core::sync::atomic::AtomicU32,
     drivers: Mutex<Vec<Arc<dyn driver::Driver>>>,
     running: Mutex<Option<startup::Running>>,
     interfaces: Mutex<Vec<Arc<interface::Interface>>>,
@@ -66,6 +69,7 @@ impl Lnet {
         let incarnation = libcfs::time::wall_clock().as_nanos() as u64;
         new_arc(Self {
             incarnation,
+            sequence: 1.into(),
             drivers: new_mutex!(Vec::new())?,
             running: new_mutex!(None)?,
             interfaces: new_mutex!(Vec::new())?,

@@ -5,6 +5,8 @@
 libcfs::parameters! {
     /// Local nets and their interfaces, such as `tcp0(eth0),tcp1(eth1)`. Empty means `tcp`.
     networks: FreeText = Spec::text();
+    /// Local nets chosen by IP address, such as `o2ib(ib0) 10.10.[0-3].*; tcp 192.168.*.*`.
+    ip2nets: FreeText = Spec::text();
     /// Gateways to remote nets, such as `tcp1 10.0.0.[1-4]@tcp; tcp2 2 10.0.0.9@tcp:1`.
     routes: FreeText = Spec::text();
     /// Whether this node is a router.
@@ -13,6 +15,8 @@ libcfs::parameters! {
     live_router_check_interval: Number = Spec::number(60, 0, DAY).writable();
     /// Seconds between pings to a dead router; 0 sends none.
     dead_router_check_interval: Number = Spec::number(60, 0, DAY).writable();
+    /// The newer spelling for both intervals. Whichever was written last counts.
+    alive_router_check_interval: Number = Spec::number(60, 0, DAY).writable();
     /// Seconds without an answer to a ping, after which a router is dead.
     router_ping_timeout: Number = Spec::number(50, 1, DAY).writable();
     /// Stop using a router for a net on which it reports its interface down.
@@ -37,4 +41,16 @@ libcfs::parameters! {
     accept_backlog: Number = Spec::number(127, 1, 65535);
     /// Seconds within which a new connection must introduce itself.
     accept_timeout: Number = Spec::number(5, 1, DAY).writable();
+}
+
+impl Params {
+    /// The time between pings to a router; zero for none.
+    pub(crate) fn router_check_interval(&self, is_alive: bool) -> libcfs::time::Duration {
+        let own = if is_alive {
+            &self.live_router_check_interval
+        } else {
+            &self.dead_router_check_interval
+        };
+        own.or_later(&self.alive_router_check_interval).seconds()
+    }
 }

@@ -10,7 +10,12 @@ use crate::{
     wire::Header,
     Nid,
 };
-use libcfs::{collections::Deque, prelude::*, sync::Semaphore};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use libcfs::{
+    collections::Deque,
+    prelude::*,
+    sync::{MonitorGuard, Semaphore},
+};
 
 /// Bounds what a peer can pin by asking for answers and not reading them.
 const MAX_QUEUED: usize = 65536;
@@ -23,6 +28,8 @@ pub(crate) struct Peer {
     pub(crate) buffer_credits: Semaphore,
     queue: Monitor<Queue>,
     links: Monitor<Links>,
+    /// When anything last came from it, or else when it was first needed.
+    last_alive: AtomicU64,
 }
 
 #[derive(Default)]
@@ -30,6 +37,8 @@ struct Queue {
     messages: Deque<Outgoing>,
     /// Set while the peer is known to be unreachable, so that messages hold nothing for it.
     refusal: Option<Error>,
+    /// A connection is wanted although no message waits for one.
+    wants_connection: bool,
 }
 
 #[derive(Default)]
@@ -39,14 +48,25 @@ struct Links {
     incarnation: Option<u64>,
     /// Connections that joined in an earlier generation must end.
     generation: u64,
+    pardons: u64,
+}
+
+/// A message that is refused still prompts a look at whether the peer is back.
+fn admission(queue: &mut MonitorGuard<'_, Queue>) -> Result {
+    let Some(error) = queue.refusal else { return Ok(()) };
+    if !core::mem::replace(&mut queue.wants_connection, true) {
+        queue.notify();
+    }
+    Err(error)
 }
 
 impl Peer {
     pub(crate) fn new(nid: Nid, interface: &Interface) -> Result<Arc<Self>> {
         new_arc(Self {
             nid,
-            credits: Semaphore::new(interface.peer_credits)?,
-            buffer_credits: Semaphore::new(interface.peer_buffer_credits)?,
+            credits: Semaphore::new(interface.settings.peer_credits)?,
+            buffer_credits: Semaphore::new(interface.settings.peer_buffer_credits)?,
+            last_alive: now().as_nanos().into(),
             queue: new_monitor!(Queue::default())?,
             links: new_monitor!(Links::default())?,
         })
@@ -54,14 +74,17 @@ impl Peer {
 
     pub(crate) fn enqueue(&self, message: Outgoing) -> Result {
         let mut queue = self.queue.lock();
-        if let Some(error) = queue.refusal {
-            return Err(error);
-        }
+        admission(&mut queue)?;
         if queue.messages.len() >= MAX_QUEUED {
             return Err(ENOBUFS);
         }
         queue.notify();
         queue.messages.push_back(message)
+    }
+
+    /// Whether it would take a message.
+    pub(crate) fn check(&self) -> Result {
+        admission(&mut self.queue.lock())
     }
 
     /// Fails the queued messages with `error`, and new ones too until [`Self::admit`].
@@ -74,7 +97,43 @@ impl Peer {
     }
 
     pub(crate) fn admit(&self) {
-        self.queue.lock().refusal = None;
+        self.queue.update(|queue| (queue.refusal, queue.wants_connection) = (None, false));
+    }
+
+    /// Gives the peer the benefit of the doubt, and ends any wait before it is dialled again.
+    pub(crate) fn pardon(&self) {
+        self.note_alive();
+        self.admit();
+        self.links.update(|links| links.pardons += 1);
+    }
+
+    pub(crate) fn request_connection(&self) {
+        self.queue.update(|queue| queue.wants_connection = true);
+    }
+
+    pub(crate) fn note_alive(&self) {
+        self.last_alive.store(now().as_nanos(), Relaxed);
+    }
+
+    pub(crate) fn last_alive(&self) -> Instant {
+        Instant::from_nanos(self.last_alive.load(Relaxed))
+    }
+
+    pub(crate) fn pardons(&self) -> u64 {
+        self.links.lock().pardons
+    }
+
+    /// Completes when it has connected, or was pardoned more than `pardons` times.
+    pub(crate) async fn until_reprieved(&self, pardons: u64) {
+        self.links.wait_until(move |links| links.senders > 0 || links.pardons != pardons).await;
+    }
+
+    /// Completes when there is a reason to dial.
+    pub(crate) async fn until_wanted(&self) {
+        let is_wanted = |queue: &mut Queue| {
+            core::mem::take(&mut queue.wants_connection) || !queue.messages.is_empty()
+        };
+        self.queue.wait_for(|queue| is_wanted(queue).then_some(())).await;
     }
 
     /// Ends the connections and fails the queued messages. New ones will dial again.
@@ -108,7 +167,7 @@ impl Peer {
         self.links.wait_until(move |links| (links.senders > 0) == expected).await;
     }
 
-    pub(crate) async fn until_has_messages(&self) {
+    async fn until_has_messages(&self) {
         self.queue.wait_until(|queue| !queue.messages.is_empty()).await;
     }
 }
@@ -155,6 +214,7 @@ impl Connection {
         links.senders += u32::from(role == Role::Both);
         let generation = links.generation;
         drop(links);
+        peer.note_alive();
         peer.admit();
         interface.lnet.report(peer.nid, Report::Connected);
         Ok(Self { interface: interface.clone(), peer, role, generation })
@@ -163,6 +223,11 @@ impl Connection {
     /// The node at the other end.
     pub fn peer(&self) -> Nid {
         self.peer.nid
+    }
+
+    /// Notes that something has come from the peer, if only a no-op.
+    pub fn note_alive(&self) {
+        self.peer.note_alive();
     }
 
     /// Waits for a message and for the credits to send it. Nothing is lost by giving up the wait.

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pings: asking a node for its interfaces, and answering.
+//! Pings and pushes: how nodes learn of each other's interfaces.
 
 use crate::{
     descriptor::{Event, Sink},
     route::Report,
     wire::{Command, Header, InterfaceStatus, PingInfo, LUSTRE_PID},
-    Get, Lnet, Nid,
+    Get, Lnet, Nid, Put,
 };
+use core::sync::atomic::Ordering::Relaxed;
 use libcfs::{payload::Payload, prelude::*, time::within};
 
 fn decode(payload: Payload) -> Result<PingInfo> {
@@ -35,15 +36,41 @@ impl Lnet {
         Payload::from_bytes(self.describe()?.encode()?)
     }
 
+    /// Notes that this node's interfaces have changed. A router tells its neighbours at once,
+    /// and if that is lost their next ping finds out.
+    pub(crate) fn announce_change(this: &Arc<Self>) {
+        this.sequence.fetch_add(1, Relaxed);
+        if this.is_router() {
+            let _ = Self::push_to_all(this);
+        }
+    }
+
+    fn push_to_all(this: &Arc<Self>) -> Result {
+        let payload = Payload::from_bytes(this.describe()?.encode()?)?;
+        for interface in this.all_interfaces()?.iter().filter(|interface| interface.is_up()) {
+            for peer in interface.all_peers()?.iter().filter(|peer| peer.can_send()) {
+                let put =
+                    Put { from: None, to: peer.nid, aim: PingInfo::AIM, payload: payload.clone() };
+                let _ = Self::put(this, put, None);
+            }
+        }
+        Ok(())
+    }
+
     fn describe(&self) -> Result<PingInfo> {
         let entry = |nid, status| InterfaceStatus { nid, status, message_size: 0 };
-        let mut interfaces = Vec::from_slice(&[entry(Nid::LOOPBACK, 1)])?;
+        let mut interfaces = Vec::from_slice(&[entry(Nid::LOOPBACK, self.sequence.load(Relaxed))])?;
         for interface in self.interfaces.lock().iter() {
-            let is_up = interface.is_up(now());
-            let status = if is_up { InterfaceStatus::UP } else { InterfaceStatus::DOWN };
+            let status =
+                if interface.is_up() { InterfaceStatus::UP } else { InterfaceStatus::DOWN };
             interfaces.push(entry(interface.nid(), status))?;
         }
-        let role = if self.is_router() { 0 } else { PingInfo::NOT_A_ROUTER };
+        // A multi-rail peer may be sent anything on any of its NIDs, which only a router can bear.
+        let role = if self.is_router() {
+            PingInfo::MULTI_RAIL | PingInfo::DISCOVERY
+        } else {
+            PingInfo::NOT_A_ROUTER
+        };
         Ok(PingInfo { features: PingInfo::HAS_STATUS | role, pid: LUSTRE_PID, interfaces })
     }
 }

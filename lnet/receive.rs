@@ -45,12 +45,18 @@ impl Incoming {
             error!("{} sent a message in the name of {source}", peer.nid);
             return Err(EPROTO);
         }
-        interface.note_traffic();
+        interface.status.note_traffic();
 
         let fate = if lnet.is_own(destination) {
             recipient(&lnet, &header).map_or(Fate::Drop, Fate::Deliver)
         } else if lnet.is_router() && destination.net() != net {
-            Fate::Forward([peer.buffer_credits.acquire().await, lnet.buffers.acquire(len).await])
+            match lnet.interface_on(destination.net()).is_some_and(|far| far.refuses(destination)) {
+                true => Fate::Drop,
+                false => Fate::Forward([
+                    peer.buffer_credits.acquire().await,
+                    lnet.buffers.acquire(len).await,
+                ]),
+            }
         } else {
             error!("{} sent a message for {destination}, which we do not route to", peer.nid);
             Fate::Drop

@@ -13,13 +13,15 @@ use libcfs::{collections::Map, prelude::*};
 pub(crate) enum Report {
     /// It answered a ping, or pushed.
     Described(PingInfo),
+    /// Its driver vouches for it.
+    Alive,
     /// It did not answer a ping.
     Silent,
     /// A driver has a new connection to it.
     Connected,
     /// Its last connection has ended.
     Disconnected,
-    /// A driver could not connect to it.
+    /// A driver could not connect to it, or knows that it is dead.
     Unreachable,
 }
 
@@ -167,6 +169,10 @@ impl Lnet {
         let check_now = |gateway: &Gateway| gateway.wants_check.update(|wanted| *wanted = true);
         match report {
             Report::Described(info) => (gateway.is_alive, gateway.description) = (true, Some(info)),
+            Report::Alive => {
+                gateway.is_alive = true;
+                check_now(gateway);
+            }
             Report::Silent => gateway.is_alive = false,
             Report::Unreachable if gateway.is_alive && self.params.auto_down.is_on() => {
                 gateway.is_alive = false;

@@ -16,10 +16,7 @@ pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, wants_check: Arc<Monito
         *wants_check.lock() = false;
 
         let due = || {
-            let interval = match lnet.routes.lock().is_alive(gateway) {
-                true => lnet.params.live_router_check_interval.seconds(),
-                false => lnet.params.dead_router_check_interval.seconds(),
-            };
+            let interval = lnet.params.router_check_interval(lnet.routes.lock().is_alive(gateway));
             if interval.is_zero() {
                 Instant::NEVER
             } else {

@@ -3,7 +3,8 @@
 //! Bringing the nets up for their first user, and down after their last.
 
 use crate::{
-    config::{parse_networks, parse_routes, NetSpec, RouteSpec},
+    config::{parse_ip2nets, parse_networks, parse_routes, NetSpec, RouteSpec},
+    driver::Settings,
     interface::Interface,
     router_pinger, Lnet,
 };
@@ -56,7 +57,7 @@ impl Lnet {
 }
 
 fn start(lnet: &Arc<Lnet>) -> Result<Running> {
-    let nets = parse_networks(&lnet.params.networks.get()?).map_err(|it| it.report("networks"))?;
+    let nets = configured_nets(lnet)?;
     let routes = parse_routes(&lnet.params.routes.get()?).map_err(|it| it.report("routes"))?;
     let running = Running { users: 1, router_pingers: Scope::new()? };
     let started = (nets.iter().try_for_each(|net| add_interface(lnet, net)))
@@ -70,11 +71,23 @@ fn start(lnet: &Arc<Lnet>) -> Result<Running> {
     }
 }
 
+fn configured_nets(lnet: &Lnet) -> Result<Vec<NetSpec>> {
+    let (networks, ip2nets) = (lnet.params.networks.get()?, lnet.params.ip2nets.get()?);
+    match (networks.is_empty(), ip2nets.is_empty()) {
+        (_, true) => parse_networks(&networks).map_err(|it| it.report("networks")),
+        (true, _) => {
+            parse_ip2nets(&ip2nets, &libcfs::net::interfaces()?).map_err(|it| it.report("ip2nets"))
+        }
+        _ => Err(refuse!(EINVAL, "networks and ip2nets are both set; give only one of them")),
+    }
+}
+
 fn add_interface(lnet: &Arc<Lnet>, spec: &NetSpec) -> Result {
     lnet.interfaces.lock().reserve(1)?;
     let interface = Interface::open(lnet, spec)?;
-    let (peer_credits, credits) = (interface.peer_credits, interface.credits.total());
-    info!("Added LNI {} [{peer_credits}/{credits}]", interface.nid());
+    let Settings { credits, peer_credits, peer_buffer_credits, .. } = interface.settings;
+    let (nid, peer_timeout) = (interface.nid(), interface.settings.peer_timeout.as_secs());
+    info!("Added LNI {nid} [{peer_credits}/{credits}/{peer_buffer_credits}/{peer_timeout}]");
     lnet.interfaces.lock().push(interface)
 }
 

@@ -226,6 +226,10 @@ impl PingInfo {
     pub const HAS_STATUS: u32 = 1 << 1;
     /// Feature: the node forwards nothing.
     pub const NOT_A_ROUTER: u32 = 1 << 2;
+    /// Feature: the node's interfaces all belong to one peer. Lustre takes a push only with this.
+    pub const MULTI_RAIL: u32 = 1 << 3;
+    /// Feature: the node takes pushes, and sends its own.
+    pub const DISCOVERY: u32 = 1 << 4;
     /// Enough for 255 interfaces.
     pub const MAX_LEN: usize = 4096;
 

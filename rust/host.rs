@@ -20,7 +20,7 @@ mod world;
 pub use machine::Machine;
 pub use module::{Declaration, ModuleInfo};
 pub use param::parameters_of;
-pub use tcp::PREFIX_LEN;
+pub use tcp::{Link, PREFIX_LEN};
 pub use world::World;
 
 use crate::{census::Census, globals::Globals, prelude::*};

@@ -40,12 +40,13 @@ static CENSUS: Census = Census::new();
 
 /// What `libcfs` keeps while it is loaded. There is one, made by its `load`.
 pub(crate) struct Runtime {
+    _device_watch: net::DeviceWatch,
     _workqueue: task::Workqueue,
 }
 
 impl Runtime {
     pub(crate) fn start(globals: Arc<Globals>) -> Result<Self> {
-        let workqueue = task::Workqueue::create()?;
+        let (workqueue, device_watch) = (task::Workqueue::create()?, net::DeviceWatch::start()?);
         // SAFETY: This runs once, while `libcfs` loads, and nothing has used either lock.
         unsafe {
             GLOBALS.init();
@@ -53,7 +54,7 @@ impl Runtime {
         }
         *GLOBALS.lock() = Some(globals);
         IS_STARTED.store(true, Ordering::Release);
-        Ok(Self { _workqueue: workqueue })
+        Ok(Self { _device_watch: device_watch, _workqueue: workqueue })
     }
 }
 

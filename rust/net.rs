@@ -17,6 +17,19 @@ pub struct Interface {
     pub name: Text,
     /// Its first address.
     pub address: Ipv4Addr,
+    /// The mask of that address's subnet.
+    pub netmask: Ipv4Addr,
+    /// Whether its link works, as far as the device can tell.
+    pub has_carrier: bool,
+}
+
+/// Completes once any interface may have changed after this call.
+pub fn until_interfaces_change() -> impl core::future::Future<Output = ()> {
+    crate::globals::until_announced(|globals| &globals.device_changes)
+}
+
+pub(crate) fn announce_interface_change() {
+    crate::globals::announce(|globals| &globals.device_changes);
 }
 
 impl Stream {

@@ -7,8 +7,8 @@
 
 mod spec;
 
-use crate::{files::Files, platform, prelude::*, text::trim};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::{files::Files, globals, platform, prelude::*, text::trim};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 pub use platform::param::Handle;
 pub use spec::{Kind, Line, Spec};
@@ -75,13 +75,26 @@ pub trait Parameter: Sync {
 pub struct Number {
     spec: &'static Spec,
     value: AtomicU32,
+    /// Orders the writes to all numbers; 0 if this one has never been written.
+    written: AtomicU64,
 }
+
+static WRITES: AtomicU64 = AtomicU64::new(1);
 
 impl Number {
     #[doc(hidden)]
     pub const fn new(spec: &'static Spec) -> Self {
         let Kind::Number { default, .. } = spec.kind else { panic!("expected `Spec::number`") };
-        Self { spec, value: AtomicU32::new(default) }
+        Self { spec, value: AtomicU32::new(default), written: AtomicU64::new(0) }
+    }
+
+    /// `other` if that was written later than `self`: for two parameters that set one thing.
+    pub fn or_later<'a>(&'a self, other: &'a Self) -> &'a Self {
+        if other.written.load(Relaxed) > self.written.load(Relaxed) {
+            other
+        } else {
+            self
+        }
     }
 
     /// The value.
@@ -119,6 +132,7 @@ impl Parameter for Number {
         let Kind::Number { min, max, .. } = self.spec.kind else { return Err(EINVAL) };
         let value = parse_number(text).filter(|value| (min..=max).contains(value));
         self.value.store(value.ok_or(EINVAL)?, Relaxed);
+        self.written.store(WRITES.fetch_add(1, Relaxed), Relaxed);
         Ok(())
     }
 
@@ -220,10 +234,7 @@ pub fn mirror<P: Send + Sync + 'static>(
 }
 
 fn announce_change() {
-    // The parameters of `libcfs` itself are set before there is anyone to tell.
-    if let Ok(globals) = platform::globals() {
-        globals.parameter_writes.update(|writes| *writes += 1);
-    }
+    globals::announce(|globals| &globals.parameter_writes);
 }
 
 /// Sleeps until the moment that `deadline` returns, and asks it again whenever a parameter is
@@ -239,10 +250,5 @@ pub async fn sleep_until(mut deadline: impl FnMut() -> Instant) {
 
 /// Completes once any parameter has been written after this call.
 pub fn until_written() -> impl core::future::Future<Output = ()> {
-    let globals = platform::globals();
-    let seen = globals.as_ref().map_or(0, |globals| *globals.parameter_writes.lock());
-    async move {
-        let Ok(globals) = globals else { return core::future::pending().await };
-        globals.parameter_writes.wait_until(move |&writes| writes != seen).await;
-    }
+    globals::until_announced(|globals| &globals.parameter_writes)
 }

@@ -69,6 +69,7 @@ impl Session {
         loop {
             for _ in 0..BATCH {
                 let frame = Frame::decode(&read_layout(&self.stream).await?)?;
+                self.connection.note_alive();
                 if frame.has_message {
                     self.receive_message(frame.cookie).await?;
                 }

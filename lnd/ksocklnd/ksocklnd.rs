@@ -20,7 +20,7 @@ use libcfs::{
 };
 use lnet::{
     config::NetSpec,
-    driver::{ip_address_for, Driver, Interface, Link, Registration, Settings},
+    driver::{device_for, Driver, Interface, Link, Registration, Settings},
     Lnet, NetType, Nid,
 };
 use params::Params;
@@ -39,9 +39,11 @@ impl Driver for TcpDriver {
     }
 
     fn open(&self, spec: &NetSpec) -> Result<(Settings, Box<dyn Link>)> {
-        let params = Params::get();
+        let (params, device) = (Params::get(), device_for(spec, None)?);
         let settings = Settings {
-            address: ip_address_for(spec, None)?.to_bits(),
+            address: device.address.to_bits(),
+            device: device.name,
+            peer_timeout: params.peer_timeout.seconds(),
             credits: params.credits.get(),
             peer_credits: params.peer_credits.get().min(params.credits.get()),
             peer_buffer_credits: params.peer_buffer_credits.get(),

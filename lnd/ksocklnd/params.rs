@@ -7,6 +7,8 @@ libcfs::parameters! {
     sock_timeout: Number = Spec::number(50, 0, DAY).writable();
     /// Idle seconds after which a no-op tests the connection; 0 sends none.
     keepalive: Number = Spec::number(30, 0, DAY).writable();
+    /// Seconds of silence after which a router takes a peer for dead; 0 turns peer health off.
+    peer_timeout: Number = Spec::number(180, 0, DAY);
     /// Sends in flight on one interface.
     credits: Number = Spec::number(256, 1, 65536);
     /// Sends in flight to one peer.

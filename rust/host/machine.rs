@@ -150,6 +150,12 @@ impl Machine {
         world::with(|world| world.network.set_isolated(self.0.id, isolated));
     }
 
+    /// Changes the state of the cable in its interface number `index`.
+    pub fn set_link(&self, index: usize, link: super::Link) {
+        world::with(|world| world.network.set_link(self.0.interfaces[index], link));
+        self.enter(crate::net::announce_interface_change);
+    }
+
     /// Cuts the power. Nothing more is sent, and all that was in memory is lost.
     pub fn crash(&self) {
         self.0.is_crashing.set(true);

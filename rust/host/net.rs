@@ -4,7 +4,7 @@
 
 use super::{
     machine,
-    tcp::{Context, Network, SocketId},
+    tcp::{Context, Link, Network, SocketId},
     world,
 };
 use crate::{
@@ -35,7 +35,11 @@ async fn when_ready<T>(
 /// The machine's interfaces.
 pub fn interfaces() -> Result<Vec<Interface>> {
     let machine = machine::current();
-    let describe = |(index, &address)| Ok(Interface { name: text!("eth{index}")?, address });
+    let netmask = (u32::MAX << (32 - super::PREFIX_LEN)).into();
+    let describe = |(index, &address)| {
+        let has_carrier = call(|network, _| network.link(address)) != Link::NoCarrier;
+        Ok(Interface { name: text!("eth{index}")?, address, netmask, has_carrier })
+    };
     machine.interfaces.iter().enumerate().map(describe).try_vec_of_results()
 }
 

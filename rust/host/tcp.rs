@@ -49,6 +49,17 @@ impl Universe {
     }
 }
 
+/// The state of one interface's cable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Link {
+    /// It works.
+    Up,
+    /// Nothing passes, and the device cannot tell.
+    Silent,
+    /// Nothing passes, and the device knows.
+    NoCarrier,
+}
+
 #[derive(Default)]
 struct Host {
     is_off: bool,
@@ -90,7 +101,8 @@ struct Socket {
 pub(super) struct Network {
     random: fastrand::Rng,
     hosts: Vec<Host>,
-    owners: HashMap<Ipv4Addr, usize>,
+    /// The host that has each address, and the link there.
+    owners: HashMap<Ipv4Addr, (usize, Link)>,
     sockets: HashMap<SocketId, Socket>,
     last_id: SocketId,
 }
@@ -229,12 +241,28 @@ impl Network {
     }
 
     pub(super) fn add_host(&mut self, addresses: &[Ipv4Addr]) {
-        self.owners.extend(addresses.iter().map(|&address| (address, self.hosts.len())));
+        self.owners
+            .extend(addresses.iter().map(|&address| (address, (self.hosts.len(), Link::Up))));
         self.hosts.push(Host::default());
     }
 
     pub(super) fn set_isolated(&mut self, host: usize, isolated: bool) {
         self.hosts[host].is_isolated = isolated;
+    }
+
+    pub(super) fn link(&self, address: Ipv4Addr) -> Link {
+        self.owners.get(&address).map_or(Link::NoCarrier, |owner| owner.1)
+    }
+
+    pub(super) fn set_link(&mut self, address: Ipv4Addr, link: Link) {
+        self.owners.entry(address).and_modify(|owner| owner.1 = link);
+    }
+
+    /// The host that has `address`, if anything gets through to it.
+    fn reachable_host(&self, address: Ipv4Addr) -> Option<usize> {
+        let &(host, link) = self.owners.get(&address)?;
+        let Host { is_off, is_isolated, .. } = self.hosts[host];
+        (link == Link::Up && !is_off && !is_isolated).then_some(host)
     }
 
     pub(super) fn power_off(&mut self, host: usize) {
@@ -253,10 +281,8 @@ impl Network {
     pub(super) fn transmit(&mut self, context: &mut Context<'_>, Transmission(id): Transmission) {
         let Some(socket) = self.sockets.get_mut(&id) else { return };
         socket.is_scheduled = false;
-        let (host, remote, phase) = (socket.host, socket.remote, socket.phase);
-        let is_up = |host: usize| !self.hosts[host].is_off && !self.hosts[host].is_isolated;
-        let other = self.owners.get(remote.ip()).copied().filter(|&other| is_up(other));
-        match (phase, other.filter(|_| is_up(host))) {
+        let Socket { local, remote, phase, .. } = *socket;
+        match (phase, self.reachable_host(*local.ip()).and(self.reachable_host(*remote.ip()))) {
             (Phase::Failed(_), _) => {}
             (_, None) => self.retry_later(context, id),
             (Phase::Connecting, Some(other)) => self.establish(context, id, other),

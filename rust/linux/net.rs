@@ -9,7 +9,10 @@ use crate::{
     prelude::*,
 };
 use core::{ffi::CStr, ops::Range, ptr};
-use kernel::ffi::c_int;
+use kernel::{
+    ffi::{c_int, c_ulong, c_void},
+    types::Opaque,
+};
 
 const ADDRESS_LEN: c_int = size_of::<extra::sockaddr_in>() as c_int;
 const IPPROTO_TCP: c_int = 6;
@@ -49,7 +52,40 @@ unsafe fn describe(device: *mut extra::net_device) -> Result<Option<Interface>> 
     let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
     let (Some(first), Some(name)) = (first, name) else { return Ok(None) };
     let address = Ipv4Addr::from(u32::from_be(first.ifa_local));
-    Ok(Some(Interface { name: Text::copy(name)?, address }))
+    let netmask = Ipv4Addr::from(u32::from_be(first.ifa_mask));
+    // SAFETY: The caller promises that the device is alive.
+    let has_carrier = unsafe { extra::netif_carrier_ok(device) };
+    Ok(Some(Interface { name: Text::copy(name)?, address, netmask, has_carrier }))
+}
+
+/// Announces changes of network devices for as long as it lives.
+pub(super) struct DeviceWatch(Box<Opaque<extra::notifier_block>>);
+
+// SAFETY: Only the notifier chain, which has its own lock, touches the block.
+unsafe impl Send for DeviceWatch {}
+// SAFETY: As above.
+unsafe impl Sync for DeviceWatch {}
+
+impl DeviceWatch {
+    pub(super) fn start() -> Result<Self> {
+        /// Runs under the RTNL, where sleeping is allowed.
+        extern "C" fn notify(_: *mut extra::notifier_block, _: c_ulong, _: *mut c_void) -> c_int {
+            crate::net::announce_interface_change();
+            bindings::NOTIFY_DONE as c_int
+        }
+        let block = extra::notifier_block { notifier_call: Some(notify), ..Default::default() };
+        let block = new_box(Opaque::new(block))?;
+        // SAFETY: The block stays where it is on the heap until `drop` has unregistered it.
+        Error::check(unsafe { extra::register_netdevice_notifier(block.get()) })?;
+        Ok(Self(block))
+    }
+}
+
+impl Drop for DeviceWatch {
+    fn drop(&mut self) {
+        // SAFETY: The block is registered.
+        unsafe { extra::unregister_netdevice_notifier(self.0.get()) };
+    }
 }
 
 /// # Invariants

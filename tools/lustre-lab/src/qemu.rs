@@ -8,10 +8,12 @@ mod command;
 mod guest;
 mod image;
 mod pcap;
+mod rig;
 mod switch;
 
 pub use command::run_command;
 pub use image::Image;
+pub use rig::{Host, Rig};
 
 use crate::{
     cluster::{Cluster, Order, Outcome, EVENTS},

@@ -31,6 +31,8 @@ pub enum Request {
         options: Vec<ModuleOption>,
     },
     Order(Order),
+    /// Runs a script with `bash -e`, and answers with its output.
+    Script(String),
     /// Runs a command, on the terminal or with its streams relayed. Nothing but input may follow.
     Run {
         command: Vec<String>,
@@ -86,6 +88,7 @@ pub fn serve() -> Result<()> {
                 configure(&name, &addresses, &options)
             }
             Request::Order(order) => obey(order),
+            Request::Script(script) => execute("bash", &["-e", "-o", "pipefail", "-c", &script]),
             Request::Run { command, on_terminal } => {
                 let port = Arc::new(Mutex::new(port));
                 let status = run(&command, on_terminal, requests, &port)?;
@@ -107,8 +110,10 @@ fn tell(port: &Mutex<File>, answer: &Answer) -> Result<()> {
 
 fn execute(program: &str, arguments: &[&str]) -> Result<String> {
     let output = Command::new(program).args(arguments).output()?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-    Ok(String::new())
+    let [stdout, stderr] =
+        [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    ensure!(output.status.success(), "{stdout}{}", stderr.trim());
+    Ok(stdout.into())
 }
 
 fn configure(name: &str, addresses: &[String], options: &[ModuleOption]) -> Result<String> {

@@ -8,15 +8,18 @@ use std::{env, fs, path::PathBuf, process::Command};
 /// A guest stops at the first oops, warning or hung task, so that none can go unnoticed. The HPET
 /// runs at exactly the host's rate, which lets the lab compare the guests' clocks.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disable=1 \
-    mitigations=off no_timer_check clocksource=hpet cryptomgr.notests slub_debug=FZP,kmalloc-* \
-    hash_pointers=always \
+    mitigations=off no_timer_check clocksource=hpet cryptomgr.notests \
     panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1";
+
+const SLAB_CHECKS: &str = "slub_debug=FZP,kmalloc-* hash_pointers=always";
 
 /// A kernel, an initramfs, and the directories that make up a guest's files.
 pub struct Image {
     directory: PathBuf,
     /// The kernel's release.
     pub release: String,
+    /// Real Lustre needs more memory, and is not to be slowed down by checks that are meant for us.
+    is_peer: bool,
 }
 
 impl Image {
@@ -26,10 +29,18 @@ impl Image {
             "LUSTRE_LAB_IMAGE names no guest image; run scripts/lustre-lab, which builds one";
         let directory = PathBuf::from(env::var_os("LUSTRE_LAB_IMAGE").context(hint)?);
         ensure!(directory.join("initramfs").exists(), hint);
-        Ok(Self {
-            release: fs::read_to_string(directory.join("release"))?.trim().into(),
-            directory,
-        })
+        Self::at(directory, false)
+    }
+
+    /// The image of real Lustre, if `LUSTRE_PEER` is set.
+    pub fn find_peer() -> Result<Option<Self>> {
+        let image = || Self::at(Self::find()?.directory.join("peer"), true);
+        env::var_os("LUSTRE_PEER").map(|_| image()).transpose()
+    }
+
+    fn at(directory: PathBuf, is_peer: bool) -> Result<Self> {
+        let release = fs::read_to_string(directory.join("release"))?.trim().into();
+        Ok(Self { directory, release, is_peer })
     }
 
     /// A command that boots the image with no devices but its files.
@@ -45,11 +56,16 @@ impl Image {
             "-display",
             "none",
         ]);
-        qemu.args(["-accel", "tcg", "-cpu", "max", "-m", "512", "-append", KERNEL_ARGUMENTS]);
+        let (memory, checks) = if self.is_peer { ("3072", "") } else { ("512", SLAB_CHECKS) };
+        qemu.args(["-accel", "tcg", "-cpu", "max", "-m", memory]);
+        qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {checks}")]);
         qemu.arg("-kernel").arg(self.directory.join("vmlinuz"));
         qemu.arg("-initrd").arg(self.directory.join("initramfs"));
-        for share in ["root", "installed", "checkout"] {
-            let path = escaped(&self.directory.join(share));
+        let shares = [("root", "root"), ("installed", "installed"), ("checkout", "checkout")];
+        let peer =
+            env::var_os("LUSTRE_PEER").filter(|_| !self.is_peer).map(|_| ("peer", "peer/root"));
+        for (share, path) in shares.into_iter().chain(peer) {
+            let path = escaped(&self.directory.join(path));
             let options = "security_model=none,readonly=on,multidevs=remap";
             qemu.args(["-virtfs", &format!("local,path={path},mount_tag={share},{options}")]);
         }

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests that take several guests. `scripts/guest-tests` runs them.
+
+mod tcp;
+
+use anyhow::Result;
+use libtest_mimic::{Arguments, Trial};
+use lustre_lab::qemu::{Image, Rig};
+
+/// What a test builds its cluster from.
+struct Lab {
+    rig: Rig,
+    ours: Image,
+    lustre: Option<Image>,
+}
+
+impl Lab {
+    /// Real Lustre, for a test that has said that it needs it.
+    fn lustre(&self) -> &Image {
+        self.lustre.as_ref().expect("the test is listed as needing real Lustre")
+    }
+}
+
+/// Whether a test is skipped without `LUSTRE_PEER`.
+#[derive(Clone, Copy, PartialEq)]
+enum Needs {
+    OnlyOurs,
+    RealLustre,
+}
+
+type Test = (&'static str, Needs, fn(&Lab) -> Result<()>);
+
+fn trial(&(name, needs, test): &Test) -> Trial {
+    let run = move || {
+        let pcap = std::env::var_os("LUSTRE_TEST_PCAP");
+        let rig = Rig::new(pcap.as_ref().map(AsRef::as_ref))?;
+        test(&Lab { rig, ours: Image::find()?, lustre: Image::find_peer()? })
+    };
+    let is_skipped = needs == Needs::RealLustre && std::env::var_os("LUSTRE_PEER").is_none();
+    Trial::test(name, move || run().map_err(|error| format!("{error:#}").into()))
+        .with_ignored_flag(is_skipped)
+}
+
+fn main() {
+    // The guests of one test need all the CPUs that there are.
+    let arguments = Arguments { test_threads: Some(1), ..Arguments::from_args() };
+    let tests = [tcp::TESTS];
+    libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
+}

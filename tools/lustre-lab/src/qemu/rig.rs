@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Guests that a test wires up and drives with shell commands.
+
+use super::{
+    agent::{Answer, Request},
+    guest::{Guest, GuestSpec},
+    switch::Switch,
+    Image,
+};
+use anyhow::{anyhow, bail, Result};
+use std::{
+    cell::Cell,
+    path::Path,
+    thread,
+    time::{Duration, Instant},
+};
+
+/// For anything that is awaited, on a host that may be very busy.
+const PATIENCE: Duration = Duration::from_secs(240);
+
+/// A switch with any number of separate wires.
+pub struct Rig {
+    switch: Switch,
+    guests: Cell<usize>,
+}
+
+/// A guest on a [`Rig`]. Dropping it cuts the power.
+pub struct Host {
+    guest: Guest,
+    id: usize,
+    name: String,
+    /// Until it has been configured.
+    addresses: Option<Vec<String>>,
+}
+
+impl Rig {
+    /// With `pcap`, all frames will be saved there.
+    pub fn new(pcap: Option<&Path>) -> Result<Self> {
+        Ok(Self { switch: Switch::new(pcap)?, guests: Cell::new(0) })
+    }
+
+    /// Starts to boot a guest. Each of `ports` is a wire, and an address such as `10.0.0.1/24`.
+    pub fn boot(&self, image: &Image, name: &str, ports: &[(usize, &str)]) -> Result<Host> {
+        let id = self.guests.replace(self.guests.get() + 1);
+        let nics = (0..).zip(ports).map(|(index, port)| self.switch.plug(id, index, port.0));
+        let spec = GuestSpec {
+            name: name.into(),
+            nics: nics.collect::<Result<_>>()?,
+            has_terminal: false,
+        };
+        let addresses = Some(ports.iter().map(|port| port.1.into()).collect());
+        Ok(Host { guest: Guest::boot(image, spec)?, id, name: name.into(), addresses })
+    }
+
+    /// Cuts `host` off from all others, or joins it to them again.
+    pub fn set_isolated(&self, host: &Host, isolated: bool) {
+        self.switch.set_isolated(host.id, isolated);
+    }
+}
+
+impl Host {
+    /// Runs `script` with `bash -e`. The inner result has its stdout, or all it printed if it failed.
+    pub fn try_run(&mut self, script: &str) -> Result<Result<String, String>> {
+        if let Some(addresses) = self.addresses.take() {
+            self.guest.wait_until_booted()?;
+            self.guest.configure(self.name.clone(), addresses, Vec::new())?;
+        }
+        let Answer::Done(outcome) = self.guest.ask(&Request::Script(script.into()))? else {
+            bail!("the agent of {} is confused", self.name);
+        };
+        self.guest.check_health().map(|()| outcome)
+    }
+
+    /// Runs `script`, which has to succeed, and returns its stdout.
+    pub fn run(&mut self, script: &str) -> Result<String> {
+        self.try_run(script)?.map_err(|output| self.failure(script, &output))
+    }
+
+    /// Runs `script` again and again until it succeeds, for a condition that has to come about.
+    pub fn wait_for(&mut self, script: &str) -> Result<String> {
+        let started = Instant::now();
+        loop {
+            match self.try_run(script)? {
+                Ok(output) => return Ok(output),
+                Err(output) if started.elapsed() > PATIENCE => {
+                    return Err(self.failure(script, &output))
+                }
+                Err(_) => thread::sleep(Duration::from_millis(500)),
+            }
+        }
+    }
+
+    fn failure(&mut self, script: &str, output: &str) -> anyhow::Error {
+        let log = self.try_run("dmesg | tail -n 25").ok().and_then(Result::ok).unwrap_or_default();
+        anyhow!("{}: `{script}` failed:\n{output}\nIts log ends:\n{log}", self.name)
+    }
+}
