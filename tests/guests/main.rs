@@ -2,6 +2,7 @@
 
 //! Tests that take several guests. `scripts/guest-tests` runs them.
 
+mod routed;
 mod tcp;
 
 use anyhow::Result;

@@ -7,7 +7,8 @@ use super::{
     image::{escaped, Image},
 };
 use crate::scenario::ModuleOption;
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use serde_json::{json, Value};
 use std::{
     fs,
     io::{self, BufReader},
@@ -61,6 +62,7 @@ impl Guest {
         let mut qemu = image.qemu();
         qemu.args(["-chardev", &format!("file,id=console,path={}", escaped(&path("console")))]);
         qemu.args(["-chardev", &format!("socket,id=agent,path={}", escaped(&path("agent")))]);
+        qemu.args(["-qmp", &format!("unix:{},server=on,wait=off", escaped(&path("monitor")))]);
         qemu.args(["-serial", "chardev:console", "-device", "virtio-serial"]);
         qemu.args(["-device", "virtserialport,chardev=agent,nr=1"]);
         for (index, Nic { mac, socket }) in spec.nics.iter().enumerate() {
@@ -69,7 +71,10 @@ impl Guest {
                 "-netdev",
                 &format!("stream,id=net{index},server=off,addr.type=unix,addr.path={socket}"),
             ]);
-            qemu.args(["-device", &format!("virtio-net-pci,netdev=net{index},mac={mac},romfile=")]);
+            qemu.args([
+                "-device",
+                &format!("virtio-net-pci,id=nic{index},netdev=net{index},mac={mac},romfile="),
+            ]);
         }
         match spec.has_terminal {
             true => qemu.args([
@@ -139,6 +144,27 @@ impl Guest {
             Err(RecvTimeoutError::Timeout) => Err(self.failure("does not answer")),
             Err(RecvTimeoutError::Disconnected) => Err(self.failure("has died")),
         }
+    }
+
+    pub(super) fn set_carrier(&mut self, index: usize, has_carrier: bool) -> Result<()> {
+        let mut monitor = UnixStream::connect(self.directory.path().join("monitor"))?;
+        let arguments = json!({"name": format!("nic{index}"), "up": has_carrier});
+        let mut answers = BufReader::new(monitor.try_clone()?);
+        for command in [
+            json!({"execute": "qmp_capabilities"}),
+            json!({"execute": "set_link", "arguments": arguments}),
+        ] {
+            agent::send(&mut monitor, &command)?;
+            // The greeting and events are passed over.
+            loop {
+                let answer: Value = agent::receive(&mut answers)?;
+                ensure!(answer.get("error").is_none(), "QEMU refused {command}: {answer}");
+                if answer.get("return").is_some() {
+                    break;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn check_health(&mut self) -> Result<()> {

@@ -91,6 +91,11 @@ impl Host {
         }
     }
 
+    /// Pulls the cable of `eth{index}`, or plugs it in again.
+    pub fn set_carrier(&mut self, index: usize, has_carrier: bool) -> Result<()> {
+        self.guest.set_carrier(index, has_carrier)
+    }
+
     fn failure(&mut self, script: &str, output: &str) -> anyhow::Error {
         let log = self.try_run("dmesg | tail -n 25").ok().and_then(Result::ok).unwrap_or_default();
         anyhow!("{}: `{script}` failed:\n{output}\nIts log ends:\n{log}", self.name)
