@@ -29,6 +29,7 @@ endef
 $(eval $(call rust-module,libcfs,rust))
 $(eval $(call rust-module,lnet,lnet,libcfs))
 $(eval $(call rust-module,ksocklnd,lnd/ksocklnd,libcfs lnet))
+$(eval $(call rust-module,kgnilnd,lnd/kgnilnd,libcfs lnet))
 $(eval $(call rust-module,obdclass,obdclass,libcfs))
 $(eval $(call rust-module,ptlrpc,ptlrpc,libcfs lnet obdclass))
 $(eval $(call rust-module,ldlm,ldlm,libcfs lnet obdclass ptlrpc))

@@ -174,7 +174,6 @@ impl Interface {
 
     /// `nid` is known to be alive. If it is a gateway, it is used again without waiting for a ping.
     pub fn declare_alive(&self, nid: Nid) {
-        self.find_peer(nid).inspect(|peer| peer.pardon());
         self.lnet.report(nid, Report::Alive);
     }
 

@@ -169,10 +169,7 @@ impl Lnet {
         let check_now = |gateway: &Gateway| gateway.wants_check.update(|wanted| *wanted = true);
         match report {
             Report::Described(info) => (gateway.is_alive, gateway.description) = (true, Some(info)),
-            Report::Alive => {
-                gateway.is_alive = true;
-                check_now(gateway);
-            }
+            Report::Alive if !gateway.is_alive => gateway.is_alive = true,
             Report::Silent => gateway.is_alive = false,
             Report::Unreachable if gateway.is_alive && self.params.auto_down.is_on() => {
                 gateway.is_alive = false;
@@ -181,7 +178,7 @@ impl Lnet {
             }
             Report::Connected if !gateway.is_alive => check_now(gateway),
             Report::Disconnected if gateway.is_alive => check_now(gateway),
-            Report::Connected | Report::Disconnected | Report::Unreachable => return true,
+            _ => return true,
         }
         table.judge_all();
         true

@@ -32,7 +32,26 @@ pub(crate) fn announce_interface_change() {
     crate::globals::announce(|globals| &globals.device_changes);
 }
 
+/// Only root can send from these, which is all the proof of identity that LNet has.
+const PRIVILEGED_PORTS: core::ops::RangeInclusive<u16> = 512..=1023;
+
 impl Stream {
+    /// Connects from a free privileged port of `local`.
+    pub async fn connect_privileged(local: Ipv4Addr, remote: SocketAddrV4) -> Result<Self> {
+        for port in PRIVILEGED_PORTS.rev() {
+            match Self::connect(SocketAddrV4::new(local, port), remote).await {
+                Err(EADDRINUSE | EADDRNOTAVAIL) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(EADDRINUSE)
+    }
+
+    /// Whether only root can have sent from `address`.
+    pub fn is_privileged(address: SocketAddrV4) -> bool {
+        address.port() <= *PRIVILEGED_PORTS.end()
+    }
+
     /// Fills `buffer`. The end of the stream is `ECONNRESET`.
     pub async fn read_exact(&self, mut buffer: &mut [u8]) -> Result {
         while !buffer.is_empty() {

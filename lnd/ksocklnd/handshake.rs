@@ -18,9 +18,6 @@ use lnet::{
 };
 use zerocopy::IntoBytes;
 
-/// Only root can send from these, which is all the proof of identity that LNet has.
-const PRIVILEGED_PORTS: core::ops::RangeInclusive<u16> = 512..=1023;
-
 fn hello(interface: &Interface, destination: Nid, purpose: Purpose) -> Hello {
     Hello { source: interface.nid(), destination, incarnation: interface.incarnation(), purpose }
 }
@@ -28,7 +25,9 @@ fn hello(interface: &Interface, destination: Nid, purpose: Purpose) -> Hello {
 /// Connects to `peer`.
 pub(crate) async fn dial(interface: &Arc<Interface>, peer: Nid, port: u16) -> Result {
     let attempt = async {
-        let stream = connect(interface.nid(), SocketAddrV4::new(peer.ip(), port)).await?;
+        let stream =
+            Stream::connect_privileged(interface.nid().ip(), SocketAddrV4::new(peer.ip(), port))
+                .await?;
         stream.write_all(ConnectRequest::new(peer).as_bytes(), false).await?;
         stream
             .write_all(hello(interface, peer, Purpose::Control).encode().as_bytes(), false)
@@ -44,16 +43,6 @@ pub(crate) async fn dial(interface: &Arc<Interface>, peer: Nid, port: u16) -> Re
     within(Params::get().patience(), attempt).await?
 }
 
-async fn connect(local: Nid, remote: SocketAddrV4) -> Result<Stream> {
-    for port in PRIVILEGED_PORTS.rev() {
-        match Stream::connect(SocketAddrV4::new(local.ip(), port), remote).await {
-            Err(EADDRINUSE | EADDRNOTAVAIL) => {}
-            outcome => return outcome,
-        }
-    }
-    Err(EADDRINUSE)
-}
-
 /// Takes a connection that came from `address`, or says why not.
 pub(crate) async fn answer(
     lnet: &Lnet,
@@ -62,7 +51,7 @@ pub(crate) async fn answer(
 ) -> Result<(), &'static str> {
     const BROKEN: &str = "it broke off";
     const FOREIGN: &str = "it does not speak version 3 of LNet's protocol for TCP";
-    if lnet.params().accept.get() == "secure" && address.port() > *PRIVILEGED_PORTS.end() {
+    if lnet.params().accept.get() == "secure" && !Stream::is_privileged(address) {
         return Err("its port is not privileged");
     }
     let request: ConnectRequest = read_layout(&stream).await.or(Err(BROKEN))?;

@@ -56,7 +56,6 @@ fn ping_both_ways(lab: &Lab, other: &Image) -> Result<()> {
     first.run("lctl network down; lctl network up")?;
     let answer = second.wait_for("lctl ping 10.0.0.1@tcp")?;
     ensure!(answer.contains("10.0.0.1@tcp"), "{answer}");
-    println!("{answer}");
     Ok(())
 }
 

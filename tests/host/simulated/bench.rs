@@ -20,7 +20,7 @@ pub(crate) struct Bench(pub(crate) World);
 
 impl Bench {
     pub(crate) fn new() -> Self {
-        Self(World::new(7, &MODULES))
+        Self(World::new(7, MODULES))
     }
 
     /// A machine with `module` loaded. An option is `module name=value`.

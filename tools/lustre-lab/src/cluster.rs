@@ -4,6 +4,7 @@
 
 use crate::{event::Event, topology::NodeId};
 use anyhow::Result;
+use libcfs::host::Link;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -53,6 +54,9 @@ pub trait Cluster {
 
     /// Cuts `node` off from all others, or joins it to them again.
     fn set_isolated(&mut self, node: NodeId, isolated: bool);
+
+    /// Changes the state of the cable in interface number `index` of `node`.
+    fn set_link(&mut self, node: NodeId, index: usize, link: Link) -> Result<()>;
 
     /// Carries out `order` on `node`.
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome>;

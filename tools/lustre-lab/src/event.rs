@@ -66,6 +66,10 @@ pub enum What {
         gateway: String,
         is_up: bool,
     },
+    Interface {
+        nid: String,
+        is_up: bool,
+    },
     AstResent {
         client: String,
         opcode: String,
@@ -111,7 +115,13 @@ pub enum What {
     Crashed(usize),
     /// The lab has cut the node off, for this fault.
     Isolated(usize),
-    /// The lab has joined the node to the others again.
+    /// The lab has broken one of the node's links, for this fault.
+    LinkDown(usize),
+    /// The lab has told the node that the fabric is quiesced, for this fault.
+    Quiesced(usize),
+    /// The lab has told the node that the quiesce is over.
+    Resumed,
+    /// The lab has ended a partition or a link-down.
     Rejoined,
     /// The lab has set the node up again after a crash.
     Rebooted,
@@ -228,6 +238,9 @@ impl What {
             }
             "route.up" | "route.down" => {
                 Self::Route { gateway: it.get("gateway")?, is_up: name == "route.up" }
+            }
+            "interface.up" | "interface.down" => {
+                Self::Interface { nid: it.get("nid")?, is_up: name == "interface.up" }
             }
             "ast.sent" if it.text("resent")? == "1" => {
                 Self::AstResent { client: it.get("client")?, opcode: it.get("opcode")? }

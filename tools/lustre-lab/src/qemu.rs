@@ -20,9 +20,11 @@ use crate::{
     event::{parse_journal, ClockOffset, Event},
     topology::{NodeId, Topology},
 };
-use agent::{Answer, Request};
-use anyhow::{bail, ensure, Context, Result};
+use agent::Request;
+use anyhow::{ensure, Context, Result};
 use guest::{Guest, GuestSpec};
+use libcfs::host::Link;
+use lnet::NetType;
 use std::{
     path::Path,
     thread,
@@ -103,6 +105,13 @@ impl Cluster for Guests<'_> {
             let prefix = libcfs::host::PREFIX_LEN;
             let addresses = ports.iter().map(|port| format!("{}/{prefix}", port.address)).collect();
             node.guest.configure(name, addresses, options)?;
+            for (index, _) in (0..).zip(&ports).filter(|(_, port)| port.net.kind() == NetType::O2IB)
+            {
+                let script = format!(
+                    "modprobe rdma_rxe; rdma link add rxe{index} type rxe netdev eth{index}"
+                );
+                node.guest.run_script(&script)?.map_err(anyhow::Error::msg)?;
+            }
             node.is_configured = true;
         }
         Ok(node.is_configured)
@@ -116,11 +125,14 @@ impl Cluster for Guests<'_> {
         self.switch.set_isolated(node, isolated);
     }
 
+    fn set_link(&mut self, node: NodeId, index: usize, link: Link) -> Result<()> {
+        self.switch.set_silent(node, index, link != Link::Up);
+        let running = self.nodes[node].as_mut().filter(|node| node.is_configured);
+        running.map_or(Ok(()), |node| node.guest.set_carrier(index, link != Link::NoCarrier))
+    }
+
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {
-        match self.node(node)?.guest.ask(&Request::Order(order))? {
-            Answer::Done(outcome) => Ok(outcome),
-            other => bail!("the agent answered {other:?}"),
-        }
+        self.node(node)?.guest.ask(&Request::Order(order))
     }
 
     fn take_events(&mut self) -> Result<Vec<Event>> {

@@ -42,11 +42,14 @@ pub fn scenario(seed: u64) -> String {
     let [clients, routers, servers] = counts.map(|(_, count)| count);
     let mut text =
         format!("# Run with: lustre-lab sim FILE --seed {seed}\nduration = {DURATION}\n");
-    text += &format!("\n[clients]\ncount = {clients}\nnet = \"tcp{}\"\n{both}\n", routers.min(1));
+    let client_net = pick(random, &["tcp1", "gni"]);
+    let server_net = if routers > 0 { "tcp" } else { client_net };
+    text += &format!("\n[clients]\ncount = {clients}\nnet = \"{client_net}\"\n{both}\n");
     if routers > 0 {
-        text += &format!("\n[routers]\ncount = {routers}\noptions = [{lnet}]\n");
+        let health = format!("\"kgnilnd peer_health={}\"", random.u8(..2));
+        text += &format!("\n[routers]\ncount = {routers}\noptions = [{lnet}, {health}]\n");
     }
-    text += &format!("\n[servers]\ncount = {servers}\n{both}\n");
+    text += &format!("\n[servers]\ncount = {servers}\nnet = \"{server_net}\"\n{both}\n");
     let kind = pick(
         random,
         &[Kind::Idle, Kind::PrivateWrite, Kind::SharedWrite, Kind::SharedWrite, Kind::SharedWrite],
@@ -56,21 +59,35 @@ pub fn scenario(seed: u64) -> String {
         kind.name(),
         pick(random, &[0.5, 3.0, 30.0])
     );
-    (0..random.usize(1..=6)).for_each(|_| text += &fault(random, &counts));
+    (0..random.usize(1..=6))
+        .for_each(|_| text += &fault(random, &counts, [client_net, server_net]));
     text
 }
 
-fn fault(random: &mut Rng, counts: &[(&str, usize)]) -> String {
+fn fault(random: &mut Rng, counts: &[(&str, usize)], nets: [&str; 2]) -> String {
     let mut text =
         format!("\n[[fault]]\nat = {}\n", f64::from(random.u32(..DURATION * 1000)) / 1000.0);
     if random.u8(..4) > 0 {
         text += &format!("for = {}\n", pick(random, &[1, 5, 20, 70, 200]));
     }
     let (role, count) = pick(random, counts);
-    match random.u8(..3) {
+    match random.u8(..5) {
+        2 if count > 0 => {
+            let net = match role {
+                "router" => pick(random, &nets),
+                role => nets[usize::from(role == "server")],
+            };
+            let (number, carrier) = (random.usize(..count), random.bool());
+            text + &format!("kind = \"link-down\"\nnode = \"{role}{number}\"\nnet = \"{net}\"\ncarrier = {carrier}\n")
+        }
+        3 if nets[0] == "gni" => text + "kind = \"quiesce\"\n",
         // A target in memory cannot keep what was synced across a crash.
         0 if count > 0 && role != "server" => {
-            text + &format!("kind = \"crash\"\nnode = \"{role}{}\"\n", random.usize(..count))
+            text + &format!(
+                "kind = \"crash\"\nnode = \"{role}{}\"\nreported = {}\n",
+                random.usize(..count),
+                random.bool()
+            )
         }
         1 if count > 0 => {
             text + &format!("kind = \"partition\"\nnode = \"{role}{}\"\n", random.usize(..count))

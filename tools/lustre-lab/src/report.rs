@@ -117,6 +117,8 @@ impl Report {
             match what {
                 What::Crashed(fault)
                 | What::Isolated(fault)
+                | What::LinkDown(fault)
+                | What::Quiesced(fault)
                 | What::Dropped { rule: fault, .. } => {
                     self.faults.get_mut(*fault).into_iter().for_each(|fault| fault.hits += 1);
                 }

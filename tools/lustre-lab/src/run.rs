@@ -2,6 +2,7 @@
 
 //! Taking a cluster through a scenario: start, faults, a last round of work, and unloading.
 
+mod controls;
 mod faults;
 mod node;
 mod recorder;
@@ -15,7 +16,7 @@ use crate::{
 use anyhow::{bail, Result};
 use node::Power;
 use recorder::Recorder;
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 /// For booting and connecting, on a host that may be very busy.
 const START_LIMIT: Duration = Duration::from_secs(600);
@@ -29,6 +30,7 @@ struct Run<'a> {
     cluster: &'a mut dyn Cluster,
     recorder: Recorder<'a>,
     power: Vec<Power>,
+    faults_in_force: BTreeSet<usize>,
     /// Whether clients run the scenario's workload, as one that reboots must then do too.
     is_working: bool,
 }
@@ -41,7 +43,14 @@ pub fn run(
 ) -> Result<History> {
     let nodes = scenario.topology.all_nodes().len();
     let (recorder, power) = (Recorder::new(nodes, watcher), vec![Power::Off; nodes]);
-    let mut run = Run { scenario, cluster, recorder, power, is_working: false };
+    let mut run = Run {
+        scenario,
+        cluster,
+        recorder,
+        power,
+        faults_in_force: BTreeSet::new(),
+        is_working: false,
+    };
     run.start()?;
     run.inflict_faults()?;
     run.demand_progress()?;

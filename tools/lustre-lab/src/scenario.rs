@@ -166,6 +166,9 @@ fn check_topology(
         Some(routers) if routers.get_ref().net.is_some() => {
             return Err(source.error(routers, "routers take no `net`: they are on both"));
         }
+        Some(routers) if nets.iter().all(|net| net.kind() == NetType::GNI) => {
+            return Err(source.error(routers, "a router can be on only one gni net"));
+        }
         None if nets[0] != nets[1] => {
             let cause = format!("clients on {} need [routers] to reach {}", nets[0], nets[1]);
             return Err(source.error(&raw.servers, cause));
@@ -185,8 +188,8 @@ fn check_net(source: &Source, group: &Spanned<RawGroup>) -> Result<Net> {
     let refuse = |reason| source.error(name, format!("net {:?}: {reason}", name.get_ref()));
     let net: Net = name.get_ref().trim().parse().map_err(refuse)?;
     match net.kind() {
-        NetType::TCP => Ok(net),
-        _ => Err(refuse("this version has a driver only for tcp")),
+        NetType::LOOPBACK => Err(refuse("it reaches no other node")),
+        _ => Ok(net),
     }
 }
 

@@ -11,7 +11,7 @@ use crate::{
 use anyhow::Result;
 use libcfs::{
     error::code::ENOENT,
-    host::{Machine, World},
+    host::{Link, Machine, World},
     time::{now, Instant},
 };
 use std::time::Duration;
@@ -26,7 +26,7 @@ pub struct Simulation {
 impl Simulation {
     /// The machines of `topology`.
     pub fn new(topology: &Topology, seed: u64) -> Self {
-        let world = World::new(seed, &MODULES);
+        let world = World::new(seed, MODULES);
         let add_machine = |node| {
             let addresses: Vec<_> = topology.ports(node).iter().map(|port| port.address).collect();
             let machine = world.add_machine(&addresses);
@@ -80,6 +80,11 @@ impl Cluster for Simulation {
 
     fn set_isolated(&mut self, node: NodeId, isolated: bool) {
         self.machines[node].set_isolated(isolated);
+    }
+
+    fn set_link(&mut self, node: NodeId, index: usize, link: Link) -> Result<()> {
+        self.machines[node].set_link(index, link);
+        Ok(())
     }
 
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {

@@ -18,6 +18,7 @@ const SLOW: f64 = 2.0;
 pub struct Timeline<'a> {
     scenario: &'a Scenario,
     lines: usize,
+    is_quiesced: bool,
     owners: HashMap<String, NodeId>,
     operations: HashMap<NodeId, f64>,
     /// Clients that something has happened to since their last operation.
@@ -48,6 +49,7 @@ impl<'a> Timeline<'a> {
         Self {
             scenario,
             lines: 0,
+            is_quiesced: false,
             owners,
             operations,
             troubled: BTreeSet::new(),
@@ -89,20 +91,22 @@ impl<'a> Timeline<'a> {
 
     /// The line for `event`, if it is worth one.
     pub fn narrate(&mut self, event: &Event) -> Option<String> {
+        if self.lines >= MAX_LINES {
+            return None;
+        }
         let (words, at) = (self.words(event)?, event.at);
         if !(0.0..=self.scenario.duration.as_secs_f64()).contains(&at.time) {
             return None;
         }
         self.lines += 1;
-        match self.lines {
-            ..MAX_LINES => Some(format!(
-                "{:8.1}  {:<8}  {words}",
-                at.time,
-                self.scenario.topology.name(at.node)
-            )),
-            MAX_LINES => Some("          (further events are left out)".into()),
-            _ => None,
-        }
+        let place = match event.what {
+            _ if self.lines == MAX_LINES => {
+                return Some("          (further events are left out)".into())
+            }
+            What::Quiesced(_) | What::Resumed => "fabric".into(),
+            _ => self.scenario.topology.name(at.node),
+        };
+        Some(format!("{:8.1}  {place:<8}  {words}", at.time))
     }
 
     fn name_of_nid(&self, nid: &str) -> String {
@@ -122,7 +126,21 @@ impl<'a> Timeline<'a> {
         Some(match what {
             What::Crashed(_) => "FAULT: loses power".into(),
             What::Isolated(_) => "FAULT: is cut off from the network".into(),
+            What::LinkDown(_) => "FAULT: loses a link".into(),
             What::Rejoined => "is back on the network".into(),
+            What::Quiesced(_) | What::Resumed => {
+                let is_quiesced = matches!(what, What::Quiesced(_));
+                let is_news = std::mem::replace(&mut self.is_quiesced, is_quiesced) != is_quiesced;
+                let words = if is_quiesced {
+                    "FAULT: the gni fabric is quiesced: nothing moves on it"
+                } else {
+                    "the quiesce is over"
+                };
+                is_news.then_some(words)?.into()
+            }
+            What::Interface { nid, is_up } => {
+                format!("marks its interface {nid} {}", if *is_up { "up" } else { "down" })
+            }
             What::Rebooted => "has booted again".into(),
             What::Dropped { opcode, message, peer, .. } => {
                 let reply = if message == "reply" { "the reply to " } else { "" };

@@ -3,8 +3,11 @@
 //! The nodes of a cluster, their addresses, and how each is configured.
 
 use crate::scenario::{ModuleOption, Setting};
-use lnet::{Net, Nid};
+use lnet::{Net, NetType, Nid};
 use std::{net::Ipv4Addr, ops::Range};
+
+/// The part of an address that differs within a wire, and a node's number on a gni net.
+const HOST_MASK: u32 = u32::MAX >> libcfs::host::PREFIX_LEN;
 
 /// What a node does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,7 +63,8 @@ pub struct Port {
 impl Port {
     /// Its NID.
     pub fn nid(&self) -> Nid {
-        Nid::new(self.net, self.address.to_bits())
+        let mask = if self.net.kind().has_ip_addresses() { u32::MAX } else { HOST_MASK };
+        Nid::new(self.net, self.address.to_bits() & mask)
     }
 }
 
@@ -124,7 +128,7 @@ impl Topology {
 
     /// The node that has `nid`.
     pub fn node_with(&self, nid: Nid) -> Option<NodeId> {
-        let host = nid.address() as usize & 0xf_ffff;
+        let host = (nid.address() & HOST_MASK) as usize;
         let (role, first_host) = match host {
             ..0x100 => (Role::Server, 0x001),
             0x100..0x200 => (Role::Router, 0x101),
@@ -132,6 +136,14 @@ impl Topology {
         };
         let node = self.nodes(role).nth(host.checked_sub(first_host)?)?;
         self.ports(node).iter().any(|port| port.nid() == nid).then_some(node)
+    }
+
+    /// The number of `node` on the gni fabric, if it is on it.
+    pub fn gni_number(&self, node: NodeId) -> Option<u32> {
+        self.ports(node)
+            .iter()
+            .find(|port| port.net.kind() == NetType::GNI)
+            .map(|port| port.nid().address())
     }
 
     /// Whether clients and servers are on different nets.
@@ -158,11 +170,16 @@ impl Topology {
         let mut routes = String::new();
         if role != Role::Router && self.is_routed() {
             let (Port { wire, net, .. }, count) = (ports[0], self.group(Role::Router).count);
-            routes = format!("{} 1 10.{}.1.[1-{count}]@{net}", self.nets[1 - wire], 16 << wire);
+            let gateways = match net.kind().has_ip_addresses() {
+                true => format!("10.{}.1.[1-{count}]", 16 << wire),
+                false => format!("[{}-{}]", 0x101, 0x100 + count),
+            };
+            routes = format!("{} 1 {gateways}@{net}", self.nets[1 - wire]);
         }
         let wiring = [
             ("libcfs", "event_buffer_kb", "16384".into()),
             ("lnet", "networks", networks.collect::<Vec<_>>().join(",")),
+            ("lnet", "ip2nets", String::new()),
             ("lnet", "routes", routes),
             (
                 "lnet",

@@ -6,7 +6,7 @@ use super::{
     agent::{self, Answer, Request},
     image::{escaped, Image},
 };
-use crate::scenario::ModuleOption;
+use crate::{cluster::Outcome, scenario::ModuleOption};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use serde_json::{json, Value};
 use std::{
@@ -121,10 +121,12 @@ impl Guest {
         addresses: Vec<String>,
         options: Vec<ModuleOption>,
     ) -> Result<()> {
-        match self.ask(&Request::Configure { name, addresses, options })? {
-            Answer::Done(Ok(_)) => Ok(()),
-            other => bail!("{} could not be configured: {other:?}", self.name),
-        }
+        let outcome = self.ask(&Request::Configure { name, addresses, options })?;
+        outcome.map(drop).map_err(|cause| anyhow!("{} could not be configured: {cause}", self.name))
+    }
+
+    pub(super) fn run_script(&mut self, script: &str) -> Result<Outcome> {
+        self.ask(&Request::Script(script.into()))
     }
 
     /// Another handle on the line, for sending from another thread.
@@ -132,10 +134,13 @@ impl Guest {
         Ok(self.line.as_ref().context("the guest has not booted")?.0.try_clone()?)
     }
 
-    pub(super) fn ask(&mut self, request: &Request) -> Result<Answer> {
+    pub(super) fn ask(&mut self, request: &Request) -> Result<Outcome> {
         // If the guest is gone, waiting for the answer finds out why.
         let _ = agent::send(&mut self.sender()?, request);
-        self.next_answer(PATIENCE)
+        match self.next_answer(PATIENCE)? {
+            Answer::Done(outcome) => Ok(outcome),
+            other => bail!("the agent of {} answered {other:?}", self.name),
+        }
     }
 
     pub(super) fn next_answer(&mut self, patience: Duration) -> Result<Answer> {

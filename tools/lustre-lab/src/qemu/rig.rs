@@ -3,12 +3,11 @@
 //! Guests that a test wires up and drives with shell commands.
 
 use super::{
-    agent::{Answer, Request},
     guest::{Guest, GuestSpec},
     switch::Switch,
     Image,
 };
-use anyhow::{anyhow, bail, Result};
+use anyhow::{anyhow, Result};
 use std::{
     cell::Cell,
     path::Path,
@@ -66,9 +65,7 @@ impl Host {
             self.guest.wait_until_booted()?;
             self.guest.configure(self.name.clone(), addresses, Vec::new())?;
         }
-        let Answer::Done(outcome) = self.guest.ask(&Request::Script(script.into()))? else {
-            bail!("the agent of {} is confused", self.name);
-        };
+        let outcome = self.guest.run_script(script)?;
         self.guest.check_health().map(|()| outcome)
     }
 

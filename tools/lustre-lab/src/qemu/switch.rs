@@ -35,22 +35,40 @@ struct Jack {
 struct Fabric {
     ports: BTreeMap<Mac, (Jack, SyncSender<Vec<u8>>)>,
     isolated: BTreeSet<NodeId>,
+    silent: BTreeSet<Mac>,
     capture: Option<Capture>,
 }
 
+fn mac_of(node: NodeId, index: u8) -> Mac {
+    [0x52, 0x54, 0, 0, node as u8, index]
+}
+
+fn set_member<T: Ord>(set: &mut BTreeSet<T>, item: T, is_member: bool) {
+    if is_member {
+        set.insert(item);
+    } else {
+        set.remove(&item);
+    }
+}
+
 impl Fabric {
+    fn works(&self, jack: &Jack) -> bool {
+        !self.isolated.contains(&jack.node) && !self.silent.contains(&jack.mac)
+    }
+
     fn forward(&mut self, from: Jack, frame: &[u8]) -> Result<()> {
-        let Some(destination) = frame.first_chunk::<6>() else { return Ok(()) };
+        let Some(destination) = frame.first_chunk::<6>().filter(|_| self.works(&from)) else {
+            return Ok(());
+        };
         let is_broadcast = destination[0] & 1 != 0;
         let can_pass = |to: &Jack| {
             (to.wire == from.wire && to.mac != from.mac && (is_broadcast || to.mac == *destination))
-                && [from.node, to.node].iter().all(|node| !self.isolated.contains(node))
+                && self.works(to)
         };
         for (_, queue) in self.ports.values().filter(|(to, _)| can_pass(to)) {
             let _ = queue.try_send([&(frame.len() as u32).to_be_bytes(), frame].concat());
         }
-        let is_heard = !self.isolated.contains(&from.node);
-        self.capture.as_mut().filter(|_| is_heard).map_or(Ok(()), |capture| capture.add(frame))
+        self.capture.as_mut().map_or(Ok(()), |capture| capture.add(frame))
     }
 }
 
@@ -99,7 +117,7 @@ impl Switch {
 
     /// A socket on `wire` for NIC number `index` of `node`.
     pub(super) fn plug(&self, node: NodeId, index: u8, wire: usize) -> Result<Nic> {
-        let jack = Jack { node, wire, mac: [0x52, 0x54, 0, 0, node as u8, index] };
+        let jack = Jack { node, wire, mac: mac_of(node, index) };
         let socket = self.sockets.path().join(format!("{node}-{index}"));
         // From before a crash, if it is there.
         let _ = std::fs::remove_file(&socket);
@@ -109,10 +127,10 @@ impl Switch {
     }
 
     pub(super) fn set_isolated(&self, node: NodeId, isolated: bool) {
-        let nodes = &mut self.fabric.lock().isolated;
-        match isolated {
-            true => nodes.insert(node),
-            false => nodes.remove(&node),
-        };
+        set_member(&mut self.fabric.lock().isolated, node, isolated);
+    }
+
+    pub(super) fn set_silent(&self, node: NodeId, index: usize, silent: bool) {
+        set_member(&mut self.fabric.lock().silent, mac_of(node, index as u8), silent);
     }
 }

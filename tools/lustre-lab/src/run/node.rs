@@ -66,6 +66,7 @@ impl Run<'_> {
             if self.power[node] == Power::Booting && self.cluster.has_booted(node)? {
                 self.note(node, What::Rebooted);
                 self.set_up(node)?;
+                self.catch_up(node)?;
                 if self.is_working && self.clients().contains(&node) {
                     self.start_workload(node, Duration::ZERO, self.scenario.interval)?;
                 }

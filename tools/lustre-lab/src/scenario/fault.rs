@@ -4,6 +4,8 @@
 
 use super::{source::Source, Result};
 use crate::topology::{NodeId, Role, Topology};
+use libcfs::host::Link;
+use lnet::{Net, NetType};
 use ptlrpc::wire::Opcode;
 use serde::Deserialize;
 use std::time::Duration;
@@ -27,7 +29,20 @@ pub enum Effect {
         nodes: Vec<NodeId>,
         /// Whether it is put off until the node holds a lock.
         when_holding_lock: bool,
+        /// Whether a gni fabric tells its other nodes.
+        is_reported: bool,
     },
+    /// One interface of each node stops working.
+    LinkDown {
+        /// Which nodes.
+        nodes: Vec<NodeId>,
+        /// The net that the interface is on.
+        net: Net,
+        /// Whether its device can tell.
+        link: Link,
+    },
+    /// The gni fabric pauses.
+    Quiesce,
     /// The nodes are cut off, each from all others.
     Partition(Vec<NodeId>),
     /// Requests or replies are lost.
@@ -55,8 +70,8 @@ pub(super) struct RawFault {
     length: Option<Spanned<f64>>,
     node: Option<Spanned<String>>,
     when: Option<Spanned<String>>,
-    /// Matters only on a fabric that reports deaths.
     reported: Option<Spanned<bool>>,
+    carrier: Option<Spanned<bool>>,
     opcode: Option<Spanned<String>>,
     message: Option<Spanned<String>>,
     count: Option<Spanned<u64>>,
@@ -69,12 +84,18 @@ fn word(text: &Spanned<String>) -> String {
     text.get_ref().trim().to_lowercase()
 }
 
+/// For a key that is true unless it is given.
+fn is_true(flag: &Option<Spanned<bool>>) -> bool {
+    flag.as_ref().is_none_or(|flag| *flag.get_ref())
+}
+
 impl RawFault {
     fn refuse_keys_besides(&self, source: &Source, allowed: &[&str]) -> Result<()> {
         let spans = [
             ("node", self.node.as_ref().map(Spanned::span)),
             ("when", self.when.as_ref().map(Spanned::span)),
             ("reported", self.reported.as_ref().map(Spanned::span)),
+            ("carrier", self.carrier.as_ref().map(Spanned::span)),
             ("opcode", self.opcode.as_ref().map(Spanned::span)),
             ("message", self.message.as_ref().map(Spanned::span)),
             ("count", self.count.as_ref().map(Spanned::span)),
@@ -106,8 +127,41 @@ impl RawFault {
             Some(when) if nodes.len() > 1 || topology.role(nodes[0]).0 != Role::Client => {
                 Err(source.error(when, "`when` needs a single client as the `node`"))
             }
-            when => Ok(Effect::Crash { nodes, when_holding_lock: when.is_some() }),
+            when => Ok(Effect::Crash {
+                nodes,
+                when_holding_lock: when.is_some(),
+                is_reported: is_true(&self.reported),
+            }),
         }
+    }
+
+    fn link_down(&self, source: &Source, topology: &Topology) -> Result<Effect> {
+        self.refuse_keys_besides(source, &["node", "net", "carrier"])?;
+        let nodes = self.nodes(source, topology)?;
+        let name = self
+            .net
+            .as_ref()
+            .ok_or_else(|| source.error(&self.kind, "a link-down needs a `net`"))?;
+        let ports = topology.ports(nodes[0]);
+        let net =
+            word(name).parse().ok().filter(|&net: &Net| ports.iter().any(|port| port.net == net));
+        let net = net.ok_or_else(|| {
+            source
+                .error(name, format!("{} is not on {:?}", topology.name(nodes[0]), name.get_ref()))
+        })?;
+        Ok(Effect::LinkDown {
+            nodes,
+            net,
+            link: if is_true(&self.carrier) { Link::Silent } else { Link::NoCarrier },
+        })
+    }
+
+    fn quiesce(&self, source: &Source, topology: &Topology) -> Result<Effect> {
+        self.refuse_keys_besides(source, &[])?;
+        let has_fabric = topology.nets.iter().any(|net| net.kind() == NetType::GNI);
+        has_fabric
+            .then_some(Effect::Quiesce)
+            .ok_or_else(|| source.error(&self.kind, "a quiesce needs a gni net"))
     }
 
     fn drop_rule(&self, source: &Source) -> Result<DropRule> {
@@ -163,9 +217,11 @@ impl Fault {
                 raw.refuse_keys_besides(source, &["node"])?;
                 Effect::Partition(raw.nodes(source, topology)?)
             }
+            "link-down" => raw.link_down(source, topology)?,
+            "quiesce" => raw.quiesce(source, topology)?,
             "drop" => Effect::Drop(raw.drop_rule(source)?),
             other => {
-                let cause = format!("fault {other:?}: this version has crash, partition and drop");
+                let cause = format!("fault {other:?}: this version has crash, partition, link-down, quiesce and drop");
                 return Err(source.error(&raw.kind, cause));
             }
         };
@@ -182,6 +238,8 @@ impl Fault {
         match self.effect {
             Effect::Crash { .. } => "crash",
             Effect::Partition(_) => "partition",
+            Effect::LinkDown { .. } => "link-down",
+            Effect::Quiesce => "quiesce",
             Effect::Drop(_) => "drop",
         }
     }
@@ -189,8 +247,10 @@ impl Fault {
     /// The nodes that it names.
     pub fn nodes(&self) -> &[NodeId] {
         match &self.effect {
-            Effect::Crash { nodes, .. } | Effect::Partition(nodes) => nodes,
-            Effect::Drop(_) => &[],
+            Effect::Crash { nodes, .. }
+            | Effect::Partition(nodes)
+            | Effect::LinkDown { nodes, .. } => nodes,
+            Effect::Drop(_) | Effect::Quiesce => &[],
         }
     }
 }
