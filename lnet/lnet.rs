@@ -58,6 +58,8 @@ pub struct Lnet {
     running: Mutex<Option<startup::Running>>,
     interfaces: Mutex<Vec<Arc<interface::Interface>>>,
     routes: Mutex<route::RouteTable>,
+    /// Locked before `routes`.
+    route_changes: Monitor<u64>,
     portals: portals::Portals,
     buffers: buffers::RouterBuffers,
     stats: stats::Stats,
@@ -74,6 +76,7 @@ impl Lnet {
             running: new_mutex!(None)?,
             interfaces: new_mutex!(Vec::new())?,
             routes: new_mutex!(route::RouteTable::default())?,
+            route_changes: new_monitor!(0)?,
             portals: portals::Portals::new(incarnation)?,
             buffers: buffers::RouterBuffers::new(&params)?,
             stats: stats::Stats::default(),

@@ -110,9 +110,7 @@ impl RouteTable {
 
     /// The gateway whose turn it is among the best that lead to `net`.
     pub(crate) fn choose(&mut self, net: Net, avoid_asymmetry: bool) -> Result<Nid> {
-        if core::mem::replace(&mut self.avoid_asymmetry, avoid_asymmetry) != avoid_asymmetry {
-            self.judge_all();
-        }
+        self.follow_setting(avoid_asymmetry);
         let remote = self.nets.get_mut(&net).ok_or(ENETUNREACH)?;
         remote.turn = (remote.turn + 1).checked_rem(remote.in_use).ok_or(EHOSTUNREACH)?;
         Ok(remote.routes[remote.turn].spec.gateway)
@@ -128,6 +126,12 @@ impl RouteTable {
 
     pub(crate) fn is_alive(&self, gateway: Nid) -> bool {
         self.gateways.get(&gateway).is_some_and(|gateway| gateway.is_alive)
+    }
+
+    fn follow_setting(&mut self, avoid_asymmetry: bool) {
+        if core::mem::replace(&mut self.avoid_asymmetry, avoid_asymmetry) != avoid_asymmetry {
+            self.judge_all();
+        }
     }
 
     fn judge_all(&mut self) {
@@ -164,13 +168,17 @@ impl Lnet {
     /// Takes news about `nid`, and returns whether it is a gateway.
     pub(crate) fn report(&self, nid: Nid, report: Report) -> bool {
         let mut table = self.routes.lock();
-        table.avoid_asymmetry = self.params.avoid_asym_router_failure.is_on();
+        table.follow_setting(self.params.avoid_asym_router_failure.is_on());
         let Some(gateway) = table.gateways.get_mut(&nid) else { return false };
         let check_now = |gateway: &Gateway| gateway.wants_check.update(|wanted| *wanted = true);
         match report {
-            Report::Described(info) => (gateway.is_alive, gateway.description) = (true, Some(info)),
+            Report::Described(info)
+                if !gateway.is_alive || gateway.description.as_ref() != Some(&info) =>
+            {
+                (gateway.is_alive, gateway.description) = (true, Some(info));
+            }
             Report::Alive if !gateway.is_alive => gateway.is_alive = true,
-            Report::Silent => gateway.is_alive = false,
+            Report::Silent if gateway.is_alive => gateway.is_alive = false,
             Report::Unreachable if gateway.is_alive && self.params.auto_down.is_on() => {
                 gateway.is_alive = false;
                 // Its pinger is asleep for the interval of a live router.
@@ -181,7 +189,16 @@ impl Lnet {
             _ => return true,
         }
         table.judge_all();
+        drop(table);
+        self.route_changes.update(|count| *count += 1);
         true
+    }
+
+    /// Completes when a route to `nid` is up, or at once if there is one or it needs none.
+    pub async fn until_routable(&self, nid: Nid) {
+        let is_cut_off =
+            || self.routes.lock().nets.get(&nid.net()).is_some_and(|remote| remote.in_use == 0);
+        self.route_changes.wait_until(|_| !is_cut_off()).await;
     }
 }
 

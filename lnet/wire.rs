@@ -209,7 +209,7 @@ impl InterfaceStatus {
 }
 
 /// A node's description of itself, which a ping fetches and a push brings.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct PingInfo {
     /// What the node can do.
     pub features: u32,

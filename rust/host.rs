@@ -13,7 +13,9 @@ pub(crate) mod page;
 pub(crate) mod param;
 pub(crate) mod task;
 
+mod agenda;
 mod machine;
+mod slab;
 mod tcp;
 mod world;
 
@@ -46,7 +48,7 @@ pub(crate) fn globals() -> Result<Arc<Globals>> {
 }
 
 pub(crate) fn with_census<R>(visit: impl FnOnce(&Census) -> R) -> R {
-    visit(&machine::current().census)
+    machine::with_current(|machine| visit(&machine.census))
 }
 
 pub(crate) fn journal_written() {

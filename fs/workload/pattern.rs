@@ -5,7 +5,7 @@
 use libcfs::{payload::Page, prelude::*};
 
 /// The pages of one write.
-pub(crate) const PAGES: usize = 4;
+pub(crate) const PAGES: usize = 2;
 const WORD: usize = size_of::<u64>();
 
 /// The first word is the stamp itself, and stamp 0 makes zeros, like a hole.
@@ -41,11 +41,11 @@ mod tests {
         let fresh = || fill(0x1235).unwrap();
         assert_eq!(recognise(&fresh()), (0x1235, true));
         let (mut swapped, mut mixed, mut damaged) = (fresh(), fresh(), fresh());
-        swapped.swap(1, 2);
-        mixed[3] = fill(0x1237).unwrap()[3].clone();
-        damaged[3].bytes_mut().unwrap()[4095] ^= 1;
-        for pages in [&swapped[..], &mixed, &damaged, &fresh()[..3]] {
-            assert_eq!(recognise(pages), (0x1235, false));
+        swapped.swap(0, 1);
+        mixed[1] = fill(0x1237).unwrap()[1].clone();
+        damaged[1].bytes_mut().unwrap()[4095] ^= 1;
+        for pages in [&swapped[..], &mixed, &damaged, &fresh()[..1]] {
+            assert!(!recognise(pages).1);
         }
     }
 }

@@ -19,7 +19,7 @@ use libcfs::{
     future::first_of,
     param,
     prelude::*,
-    time::{sleep_until, whole_seconds},
+    time::{sleep_until, whole_seconds, within},
 };
 
 /// A send that fails at once must not be tried again at once.
@@ -35,6 +35,9 @@ impl Import {
         let (mut failures, mut next_attempt) = (0u32, now());
         while !self.is_closed() {
             sleep_until(next_attempt).await;
+            // Trying without a route is of no use, but only time tells of some changes.
+            let patience = self.rpc.obd_params.ping_interval();
+            let _ = within(patience, self.rpc.lnet().until_routable(self.spec.nid)).await;
             next_attempt = now() + MIN_SPACING;
             match self.connect(failures).await {
                 Ok(welcome) => {

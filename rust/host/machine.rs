@@ -36,6 +36,7 @@ pub(super) struct State {
     /// Directories have no operations.
     pub(super) files: RefCell<BTreeMap<String, Option<Rc<Operations>>>>,
     pub(super) globals: RefCell<Option<Arc<Globals>>>,
+    pub(super) groups: RefCell<Vec<std::sync::Weak<task::Group>>>,
     pub(super) census: Census,
     pub(super) has_events: Cell<bool>,
     pub(super) is_crashing: Cell<bool>,
@@ -57,6 +58,7 @@ impl State {
             parameters: RefCell::default(),
             files: RefCell::default(),
             globals: RefCell::default(),
+            groups: RefCell::default(),
             census: Census::new(),
             has_events: Cell::new(false),
             is_crashing: Cell::new(false),
@@ -80,6 +82,10 @@ thread_local! {
 
 pub(super) fn current() -> Rc<State> {
     CURRENT.with_borrow(Rc::clone)
+}
+
+pub(super) fn with_current<R>(visit: impl FnOnce(&State) -> R) -> R {
+    CURRENT.with_borrow(|machine| visit(machine))
 }
 
 /// A simulated computer.
@@ -161,7 +167,7 @@ impl Machine {
         self.0.is_crashing.set(true);
         world::with(|world| world.network.power_off(self.0.id));
         self.enter(|| {
-            task::cancel_machine(self.0.id);
+            task::cancel_all();
             let pop = || self.0.modules.borrow_mut().pop();
             while let Some(module) = pop() {
                 drop(module);

@@ -9,8 +9,9 @@ use std::fmt;
 /// The date at which every simulation starts, as time since 1970.
 const START_DATE: Duration = seconds(1_800_000_000);
 
+#[inline]
 pub(crate) fn now() -> Instant {
-    world::with(|world| world.now)
+    world::now()
 }
 
 /// The time since 1970.

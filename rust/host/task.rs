@@ -3,90 +3,100 @@
 //! Tasks, run one at a time in an order that the seed decides.
 
 use super::{
+    agenda::{Agenda, Event},
     machine,
-    world::{self, Appointment, Event},
+    slab::{Key, Slab},
+    world,
 };
 use crate::{
     alloc::Arc,
     census::{self, Resource},
+    collections::{List, Position},
     error::{code::ESHUTDOWN, Result},
     future::BoxFuture,
     module::Owner,
+    sync::Mutex,
     time::Instant,
 };
 use std::{
-    collections::{BTreeSet, HashMap},
+    cell::Cell,
     future::Future,
     pin::Pin,
+    ptr,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
-    task::{Context, Wake, Waker},
+    task::{Context, RawWaker, RawWakerVTable, Waker},
 };
 
-pub(super) type TaskId = u64;
+pub(super) type TaskId = Key;
 
 struct Task {
-    machine: usize,
-    group: u64,
     /// Away while it is being polled.
     future: Option<BoxFuture<'static, ()>>,
-    waker: Waker,
+    machine: u32,
     is_ready: bool,
-    timer: Option<Appointment>,
+    /// The earliest deadline that its last poll asked for.
+    deadline: Instant,
+    /// When the agenda will look at it next, which is never later.
+    timer: Instant,
+    group: Arc<Group>,
+    place: Position,
 }
 
 #[derive(Default)]
 pub(super) struct Tasks {
-    all: HashMap<TaskId, Task>,
-    /// Machine, group and task, so that the tasks of either of the first two are adjacent.
-    index: BTreeSet<(usize, u64, TaskId)>,
+    all: Slab<Task>,
     ready: Vec<TaskId>,
     running: Option<TaskId>,
-    last_id: u64,
+}
+
+thread_local! {
+    /// The earliest deadline that the running task has asked for in this poll.
+    static DEADLINE: Cell<Instant> = const { Cell::new(Instant::NEVER) };
 }
 
 impl Tasks {
     pub(super) fn wake(&mut self, id: TaskId) {
-        if let Some(task) = self.all.get_mut(&id).filter(|task| !task.is_ready) {
+        if let Some(task) = self.all.get_mut(id).filter(|task| !task.is_ready) {
             task.is_ready = true;
             self.ready.push(id);
         }
     }
 
-    pub(super) fn timer_fired(&mut self, id: TaskId) {
-        if let Some(task) = self.all.get_mut(&id) {
-            task.timer = None;
+    pub(super) fn timer_fired(&mut self, id: TaskId, now: Instant, agenda: &mut Agenda) {
+        let Some(task) = self.all.get_mut(id).filter(|task| task.timer == now) else { return };
+        task.timer = Instant::NEVER;
+        if task.deadline <= now {
+            self.wake(id);
+        } else {
+            task.arm(id, agenda);
         }
-        self.wake(id);
     }
 
     pub(super) fn running(&self) -> TaskId {
         self.running.expect("only a task can wait")
     }
-
-    fn next_id(&mut self) -> u64 {
-        self.last_id += 1;
-        self.last_id
-    }
 }
 
-struct TaskWaker(TaskId);
-
-impl Wake for TaskWaker {
-    fn wake(self: Arc<Self>) {
-        world::with(|world| world.tasks.wake(self.0));
-    }
-}
-
-/// Wakes the running task at `deadline` or, if its timer is set for earlier, then.
-pub(crate) fn wake_at(_: &Waker, deadline: Instant) {
-    world::with(|world| {
-        let id = world.tasks.running();
-        let task = world.tasks.all.get_mut(&id).expect("the running task exists");
-        if task.timer.is_none_or(|(at, _)| deadline < at) {
-            let timer = world.agenda.plan(deadline, Event::Timer(id));
-            task.timer.replace(timer).inspect(|&later| world.agenda.cancel(later));
+impl Task {
+    fn arm(&mut self, id: TaskId, agenda: &mut Agenda) {
+        if self.deadline < self.timer {
+            self.timer = self.deadline;
+            agenda.plan(self.timer, Event::Timer(id));
         }
-    });
+    }
+}
+
+/// The data of a waker is its task's key, so it owns nothing.
+static WAKER: RawWakerVTable =
+    RawWakerVTable::new(|id| RawWaker::new(id, &WAKER), wake, wake, drop);
+
+fn wake(id: *const ()) {
+    world::with(|world| world.tasks.wake(id.addr() as TaskId));
+}
+
+/// Wakes the running task no later than `deadline`, unless it is polled before and asks no more.
+pub(crate) fn wake_at(_: &Waker, deadline: Instant) {
+    DEADLINE.set(DEADLINE.get().min(deadline));
 }
 
 /// Polls one of the tasks that are ready, if there is any.
@@ -94,22 +104,30 @@ pub(super) fn run_one() -> bool {
     let next = world::with(|world| loop {
         let tasks = &mut world.tasks;
         assert!(tasks.running.is_none(), "a task must not block");
-        if tasks.ready.is_empty() {
-            return None;
-        }
-        let id = tasks.ready.swap_remove(world.random.usize(..tasks.ready.len()));
-        if let Some(task) = tasks.all.get_mut(&id) {
+        let index = match tasks.ready.len() {
+            0 => return None,
+            1 => 0,
+            count => world.random.usize(..count),
+        };
+        let id = tasks.ready.swap_remove(index);
+        if let Some(task) = tasks.all.get_mut(id) {
             (task.is_ready, tasks.running) = (false, Some(id));
             let future = task.future.take().expect("the task is not running");
-            return Some((id, future, task.waker.clone(), world.machines[task.machine].clone()));
+            return Some((id, future, world.machines[task.machine as usize].clone()));
         }
     });
-    let Some((id, mut future, waker, machine)) = next else { return false };
+    let Some((id, mut future, machine)) = next else { return false };
+    // SAFETY: The functions of `WAKER` never follow the pointer, and are safe with any value.
+    let waker = unsafe { Waker::new(ptr::without_provenance(id as usize), &WAKER) };
     machine.enter(|| {
         let is_done = Pin::new(&mut future).poll(&mut Context::from_waker(&waker)).is_ready();
         world::with(|world| {
             world.tasks.running = None;
-            world.tasks.all.get_mut(&id).expect("the task exists").future = Some(future);
+            let task = world.tasks.all.get_mut(id).expect("the task exists");
+            (task.future, task.deadline) = (Some(future), DEADLINE.replace(Instant::NEVER));
+            if !is_done {
+                task.arm(id, &mut world.agenda);
+            }
         });
         if is_done {
             remove(id);
@@ -119,51 +137,48 @@ pub(super) fn run_one() -> bool {
 }
 
 fn remove(id: TaskId) {
-    let task = world::with(|world| {
-        let task = world.tasks.all.remove(&id).expect("the task exists");
-        world.tasks.index.remove(&(task.machine, task.group, id));
-        task.timer.inspect(|&timer| world.agenda.cancel(timer));
-        task
-    });
+    let task = world::with(|world| world.tasks.all.remove(id).expect("the task exists"));
     assert!(task.future.is_some(), "deadlock: a task cancels its own scope");
+    task.group.tasks.lock().remove(task.place);
     census::add(Resource::Task, -1);
 }
 
-fn first_task(machine: usize, groups: std::ops::RangeInclusive<u64>) -> Option<TaskId> {
-    let keys = (machine, *groups.start(), 0)..=(machine, *groups.end(), TaskId::MAX);
-    world::with(|world| world.tasks.index.range(keys).next().map(|key| key.2))
-}
-
-pub(super) fn cancel_machine(machine: usize) {
-    while let Some(id) = first_task(machine, 0..=u64::MAX) {
-        remove(id);
+/// Cancels every task of the current machine.
+pub(super) fn cancel_all() {
+    for group in machine::current().groups.take() {
+        group.upgrade().inspect(|group| group.cancel());
     }
 }
 
 /// The tasks of one scope.
 pub(crate) struct Group {
-    machine: usize,
-    id: u64,
+    machine: u32,
+    tasks: Mutex<List<TaskId>>,
     is_cancelled: AtomicBool,
 }
 
 impl Group {
     pub(crate) fn new(_: Owner) -> Result<Arc<Self>> {
-        let (machine, id) = (machine::current().id, world::with(|world| world.tasks.next_id()));
-        Ok(Arc::new(Self { machine, id, is_cancelled: AtomicBool::new(false) }))
+        let (machine, tasks) = (machine::current(), Mutex::new(List::new())?);
+        let is_cancelled = machine.is_crashing.get().into();
+        let group = Arc::new(Self { machine: machine.id as u32, tasks, is_cancelled });
+        let mut groups = machine.groups.borrow_mut();
+        groups.retain(|group| group.strong_count() > 0);
+        groups.push(Arc::downgrade(&group));
+        Ok(group)
     }
 
     pub(crate) fn spawn(this: &Arc<Self>, future: BoxFuture<'static, ()>, _: Owner) -> Result {
-        if this.is_cancelled.load(Relaxed) || machine::current().is_crashing.get() {
+        if this.is_cancelled.load(Relaxed) {
             return Err(ESHUTDOWN);
         }
+        let place = this.tasks.lock().push_back(world::with(|world| world.tasks.all.next_key()))?;
+        let (future, machine, group) = (Some(future), this.machine, this.clone());
+        let (deadline, timer) = (Instant::NEVER, Instant::NEVER);
+        let task = Task { future, machine, is_ready: false, deadline, timer, group, place };
         census::add(Resource::Task, 1);
         world::with(|world| {
-            let (machine, group, id) = (this.machine, this.id, world.tasks.next_id());
-            let (future, waker) = (Some(future), Arc::new(TaskWaker(id)).into());
-            let task = Task { machine, group, future, waker, is_ready: false, timer: None };
-            world.tasks.all.insert(id, task);
-            world.tasks.index.insert((machine, group, id));
+            let id = world.tasks.all.insert(task);
             world.tasks.wake(id);
         });
         Ok(())
@@ -182,6 +197,6 @@ impl Group {
     }
 
     fn any_task(&self) -> Option<TaskId> {
-        first_task(self.machine, self.id..=self.id)
+        self.tasks.lock().front().copied()
     }
 }

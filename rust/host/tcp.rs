@@ -6,8 +6,10 @@
 //! random delay, provided that both hosts can be reached at that moment.
 
 use super::{
+    agenda::{Agenda, Event},
+    slab::{Key, Slab},
     task::{TaskId, Tasks},
-    world::{Agenda, Event, Universe},
+    world::{self, Universe},
 };
 use crate::{
     error::{code::*, Error, Result},
@@ -31,10 +33,7 @@ const DEFAULT_PATIENCE: Duration = seconds(924);
 /// A connect fails when three ARP requests, a second apart, go unanswered.
 const ARP_PATIENCE: Duration = seconds(3);
 
-pub(super) type SocketId = u64;
-
-/// A socket's turn to send.
-pub(super) struct Transmission(SocketId);
+pub(super) type SocketId = Key;
 
 pub(super) struct Context<'a> {
     now: Instant,
@@ -44,7 +43,8 @@ pub(super) struct Context<'a> {
 
 impl Universe {
     pub(super) fn split_network(&mut self) -> (&mut Network, Context<'_>) {
-        let context = Context { now: self.now, agenda: &mut self.agenda, tasks: &mut self.tasks };
+        let context =
+            Context { now: world::now(), agenda: &mut self.agenda, tasks: &mut self.tasks };
         (&mut self.network, context)
     }
 }
@@ -60,10 +60,17 @@ pub enum Link {
     NoCarrier,
 }
 
-#[derive(Default)]
-struct Host {
+/// An interface. All that decides whether it works is here, as every transmission asks.
+struct Port {
+    host: u32,
+    link: Link,
     is_off: bool,
     is_isolated: bool,
+}
+
+#[derive(Default)]
+struct Host {
+    ports: std::ops::Range<usize>,
     sockets: BTreeSet<SocketId>,
     listeners: HashMap<u16, Backlog>,
 }
@@ -85,9 +92,13 @@ struct Socket {
     host: usize,
     local: SocketAddrV4,
     remote: SocketAddrV4,
+    /// Those of the two ends, if their addresses exist.
+    ports: Option<[u32; 2]>,
     phase: Phase,
-    unsent: VecDeque<u8>,
-    unread: VecDeque<u8>,
+    unsent: Vec<u8>,
+    /// The bytes that have arrived, and how many of them have been read.
+    received: Vec<u8>,
+    read: usize,
     /// The owner has let go; the socket lingers to deliver what it still holds.
     is_closed: bool,
     peer_has_closed: bool,
@@ -101,10 +112,10 @@ struct Socket {
 pub(super) struct Network {
     random: fastrand::Rng,
     hosts: Vec<Host>,
-    /// The host that has each address, and the link there.
-    owners: HashMap<Ipv4Addr, (usize, Link)>,
-    sockets: HashMap<SocketId, Socket>,
-    last_id: SocketId,
+    ports: Vec<Port>,
+    /// The index of the port that has each address.
+    addresses: HashMap<Ipv4Addr, u32>,
+    sockets: Slab<Socket>,
 }
 
 impl Context<'_> {
@@ -183,17 +194,20 @@ impl Network {
         buffer: &mut [u8],
     ) -> Result<usize> {
         let socket = self.usable(id)?;
-        if socket.unread.is_empty() {
+        let unread = &socket.received[socket.read..];
+        if unread.is_empty() {
             return if socket.peer_has_closed { Ok(0) } else { context.wait(&mut socket.reader) };
         }
-        let was_full = socket.unread.len() == BUFFER;
-        let count = std::io::Read::read(&mut socket.unread, buffer).map_err(|_| EIO)?;
-        if socket.unread.is_empty() {
+        let count = unread.len().min(buffer.len());
+        buffer[..count].copy_from_slice(&unread[..count]);
+        socket.read += count;
+        if socket.read == socket.received.len() {
             // Idle connections are many, and must stay small.
-            socket.unread = VecDeque::new();
-        }
-        if let (true, Phase::Open { peer }) = (was_full, socket.phase) {
-            self.schedule(context, peer);
+            let was_full = std::mem::take(&mut socket.received).len() == BUFFER;
+            socket.read = 0;
+            if let (true, Phase::Open { peer }) = (was_full, socket.phase) {
+                self.schedule(context, peer);
+            }
         }
         Ok(count)
     }
@@ -209,13 +223,17 @@ impl Network {
         if count == 0 {
             return context.wait(&mut socket.writer);
         }
-        socket.unsent.extend(&bytes[..count]);
+        if socket.unsent.capacity() < socket.unsent.len() + count {
+            // Most likely a header that a short message follows, or a page that others follow.
+            socket.unsent.reserve(if count < 512 { 768 } else { count * 2 });
+        }
+        socket.unsent.extend_from_slice(&bytes[..count]);
         self.schedule(context, id);
         Ok(count)
     }
 
     pub(super) fn close(&mut self, context: &mut Context<'_>, id: SocketId) {
-        match self.sockets.get_mut(&id) {
+        match self.sockets.get_mut(id) {
             Some(socket @ Socket { phase: Phase::Open { .. }, .. }) => {
                 socket.is_closed = true;
                 self.schedule(context, id);
@@ -225,7 +243,7 @@ impl Network {
     }
 
     fn usable(&mut self, id: SocketId) -> Result<&mut Socket> {
-        let socket = self.sockets.get_mut(&id).ok_or(ENOTCONN)?;
+        let socket = self.sockets.get_mut(id).ok_or(ENOTCONN)?;
         match socket.phase {
             Phase::Failed(error) => Err(error),
             _ => Ok(socket),
@@ -236,53 +254,61 @@ impl Network {
 /// The wires, and the faults on them.
 impl Network {
     pub(super) fn new(random: fastrand::Rng) -> Self {
-        let (owners, sockets) = (HashMap::new(), HashMap::new());
-        Self { random, hosts: Vec::new(), owners, sockets, last_id: 0 }
+        let (hosts, ports, addresses, sockets) = Default::default();
+        Self { random, hosts, ports, addresses, sockets }
     }
 
     pub(super) fn add_host(&mut self, addresses: &[Ipv4Addr]) {
-        self.owners
-            .extend(addresses.iter().map(|&address| (address, (self.hosts.len(), Link::Up))));
-        self.hosts.push(Host::default());
+        let (host, first) = (self.hosts.len() as u32, self.ports.len());
+        for &address in addresses {
+            self.addresses.insert(address, self.ports.len() as u32);
+            self.ports.push(Port { host, link: Link::Up, is_off: false, is_isolated: false });
+        }
+        self.hosts.push(Host { ports: first..self.ports.len(), ..Host::default() });
+    }
+
+    fn ports_of(&mut self, host: usize) -> impl Iterator<Item = &mut Port> {
+        self.ports[self.hosts[host].ports.clone()].iter_mut()
     }
 
     pub(super) fn set_isolated(&mut self, host: usize, isolated: bool) {
-        self.hosts[host].is_isolated = isolated;
+        self.ports_of(host).for_each(|port| port.is_isolated = isolated);
     }
 
     pub(super) fn link(&self, address: Ipv4Addr) -> Link {
-        self.owners.get(&address).map_or(Link::NoCarrier, |owner| owner.1)
+        self.ports[self.addresses[&address] as usize].link
     }
 
     pub(super) fn set_link(&mut self, address: Ipv4Addr, link: Link) {
-        self.owners.entry(address).and_modify(|owner| owner.1 = link);
+        self.ports[self.addresses[&address] as usize].link = link;
     }
 
-    /// The host that has `address`, if anything gets through to it.
-    fn reachable_host(&self, address: Ipv4Addr) -> Option<usize> {
-        let &(host, link) = self.owners.get(&address)?;
-        let Host { is_off, is_isolated, .. } = self.hosts[host];
-        (link == Link::Up && !is_off && !is_isolated).then_some(host)
+    /// The host of `port`, if anything gets through to it.
+    fn reachable_host(&self, port: u32) -> Option<usize> {
+        let Port { host, link, is_off, is_isolated } = self.ports[port as usize];
+        (link == Link::Up && !is_off && !is_isolated).then_some(host as usize)
     }
 
     pub(super) fn power_off(&mut self, host: usize) {
+        self.ports_of(host).for_each(|port| port.is_off = true);
         let host = &mut self.hosts[host];
-        host.is_off = true;
         host.listeners.clear();
         for id in std::mem::take(&mut host.sockets) {
-            self.sockets.remove(&id);
+            self.sockets.remove(id);
         }
     }
 
     pub(super) fn power_on(&mut self, host: usize) {
-        self.hosts[host].is_off = false;
+        self.ports_of(host).for_each(|port| port.is_off = false);
     }
 
-    pub(super) fn transmit(&mut self, context: &mut Context<'_>, Transmission(id): Transmission) {
-        let Some(socket) = self.sockets.get_mut(&id) else { return };
+    pub(super) fn transmit(&mut self, context: &mut Context<'_>, id: SocketId) {
+        let Some(socket) = self.sockets.get_mut(id) else { return };
         socket.is_scheduled = false;
-        let Socket { local, remote, phase, .. } = *socket;
-        match (phase, self.reachable_host(*local.ip()).and(self.reachable_host(*remote.ip()))) {
+        let Socket { ports, phase, .. } = *socket;
+        let other =
+            ports.and_then(|[own, other]| self.reachable_host(own).and(self.reachable_host(other)));
+        match (phase, other) {
             (Phase::Failed(_), _) => {}
             (_, None) => self.retry_later(context, id),
             (Phase::Connecting, Some(other)) => self.establish(context, id, other),
@@ -297,14 +323,16 @@ impl Network {
         remote: SocketAddrV4,
         phase: Phase,
     ) -> SocketId {
-        self.last_id += 1;
+        let [own, other] = [local, remote].map(|end| self.addresses.get(end.ip()).copied());
         let socket = Socket {
             host,
             local,
             remote,
             phase,
-            unsent: VecDeque::new(),
-            unread: VecDeque::new(),
+            ports: own.zip(other).map(Into::into),
+            unsent: Vec::new(),
+            received: Vec::new(),
+            read: 0,
             is_closed: false,
             peer_has_closed: false,
             is_scheduled: false,
@@ -313,26 +341,26 @@ impl Network {
             reader: None,
             writer: None,
         };
-        self.sockets.insert(self.last_id, socket);
-        self.hosts[host].sockets.insert(self.last_id);
-        self.last_id
+        let id = self.sockets.insert(socket);
+        self.hosts[host].sockets.insert(id);
+        id
     }
 
     fn forget(&mut self, id: SocketId) {
-        if let Some(socket) = self.sockets.remove(&id) {
+        if let Some(socket) = self.sockets.remove(id) {
             self.hosts[socket.host].sockets.remove(&id);
         }
     }
 
     fn socket(&mut self, id: SocketId) -> &mut Socket {
-        self.sockets.get_mut(&id).expect("the caller has seen the socket")
+        self.sockets.get_mut(id).expect("the caller has seen the socket")
     }
 
     fn schedule(&mut self, context: &mut Context<'_>, id: SocketId) {
-        if let Some(socket) = self.sockets.get_mut(&id).filter(|socket| !socket.is_scheduled) {
+        if let Some(socket) = self.sockets.get_mut(id).filter(|socket| !socket.is_scheduled) {
             socket.is_scheduled = true;
             let at = context.now + Duration::from_micros(self.random.u64(LATENCY_MICROS));
-            context.agenda.plan(at, Event::Network(Transmission(id)));
+            context.agenda.plan(at, Event::Transmission(id));
         }
     }
 
@@ -348,7 +376,7 @@ impl Network {
         }
         socket.is_scheduled = true;
         let wait = (stalled + FIRST_RETRY).min(LAST_RETRY).min(patience - stalled);
-        context.agenda.plan(context.now + wait, Event::Network(Transmission(id)));
+        context.agenda.plan(context.now + wait, Event::Transmission(id));
     }
 
     fn fail(&mut self, context: &mut Context<'_>, id: SocketId, error: Error) {
@@ -377,19 +405,24 @@ impl Network {
 
     fn deliver(&mut self, context: &mut Context<'_>, id: SocketId, peer: SocketId) {
         let Ok(receiver) = self.usable(peer) else { return self.fail(context, id, ECONNRESET) };
-        let room = BUFFER - receiver.unread.len();
+        let room = BUFFER - receiver.received.len();
         let sender = self.socket(id);
         if room == 0 && sender.is_closed {
             return self.retry_later(context, id);
         }
         sender.stalled_since = None;
-        let rest = sender.unsent.split_off(room.min(sender.unsent.len()));
-        let mut bytes = std::mem::replace(&mut sender.unsent, rest);
+        let rest = sender.unsent.get(room..).unwrap_or_default().to_vec();
+        sender.unsent.truncate(room);
+        let bytes = std::mem::replace(&mut sender.unsent, rest);
         let (is_closed, is_drained) = (sender.is_closed, sender.unsent.is_empty());
         context.wake(&mut sender.writer);
 
         let receiver = self.socket(peer);
-        receiver.unread.append(&mut bytes);
+        if receiver.received.is_empty() {
+            receiver.received = bytes;
+        } else {
+            receiver.received.extend_from_slice(&bytes);
+        }
         receiver.peer_has_closed = is_closed && is_drained;
         context.wake(&mut receiver.reader);
         match (is_closed, is_drained) {

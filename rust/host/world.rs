@@ -3,42 +3,20 @@
 //! The virtual clock, and the loop that moves it from one event to the next.
 
 use super::{
+    agenda::{Agenda, Event},
     machine::{Machine, State},
     module::ModuleInfo,
     task::{self, Tasks},
-    tcp::{Network, Transmission},
+    tcp::Network,
 };
 use crate::time::{Duration, Instant};
-use std::{cell::RefCell, collections::BTreeMap, marker::PhantomData, net::Ipv4Addr};
-
-pub(super) enum Event {
-    Timer(task::TaskId),
-    Network(Transmission),
-}
-
-/// What will happen when. Events of the same moment keep the order in which they were planned.
-#[derive(Default)]
-pub(super) struct Agenda {
-    events: BTreeMap<Appointment, Event>,
-    planned: u64,
-}
-
-pub(super) type Appointment = (Instant, u64);
-
-impl Agenda {
-    pub(super) fn plan(&mut self, at: Instant, event: Event) -> Appointment {
-        self.planned += 1;
-        self.events.insert((at, self.planned), event);
-        (at, self.planned)
-    }
-
-    pub(super) fn cancel(&mut self, appointment: Appointment) {
-        self.events.remove(&appointment);
-    }
-}
+use std::{
+    cell::{Cell, RefCell},
+    marker::PhantomData,
+    net::Ipv4Addr,
+};
 
 pub(super) struct Universe {
-    pub(super) now: Instant,
     pub(super) random: fastrand::Rng,
     pub(super) agenda: Agenda,
     pub(super) tasks: Tasks,
@@ -51,7 +29,6 @@ impl Universe {
     fn new(seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         Self {
-            now: Instant::default(),
             agenda: Agenda::default(),
             tasks: Tasks::default(),
             network: Network::new(random.fork()),
@@ -63,29 +40,32 @@ impl Universe {
 }
 
 thread_local! {
+    static NOW: Cell<Instant> = const { Cell::new(Instant::from_nanos(0)) };
     static UNIVERSE: RefCell<Universe> = RefCell::new(Universe::new(0));
 }
 
 /// `visit` must not run or drop protocol code, which would come back here.
+#[inline]
 pub(super) fn with<R>(visit: impl FnOnce(&mut Universe) -> R) -> R {
     UNIVERSE.with_borrow_mut(visit)
+}
+
+#[inline]
+pub(super) fn now() -> Instant {
+    NOW.get()
 }
 
 /// Runs one task or one event, unless nothing is left to do up to `limit`.
 pub(super) fn step(limit: Instant) -> bool {
     task::run_one()
         || with(|world| {
-            let Some(entry) = world.agenda.events.first_entry() else { return false };
-            if entry.key().0 > limit {
-                return false;
-            }
-            let ((at, _), event) = entry.remove_entry();
-            world.now = at;
+            let Some((at, event)) = world.agenda.take_next(limit) else { return false };
+            NOW.set(at);
             match event {
-                Event::Timer(id) => world.tasks.timer_fired(id),
-                Event::Network(transmission) => {
+                Event::Timer(id) => world.tasks.timer_fired(id, at, &mut world.agenda),
+                Event::Transmission(id) => {
                     let (network, mut context) = world.split_network();
-                    network.transmit(&mut context, transmission);
+                    network.transmit(&mut context, id);
                 }
             }
             true
@@ -101,6 +81,7 @@ pub struct World {
 impl World {
     /// An empty world whose machines have the modules of `catalogue` installed.
     pub fn new(seed: u64, catalogue: &'static [&'static ModuleInfo]) -> Self {
+        NOW.set(Instant::default());
         let previous = UNIVERSE.replace(Universe::new(seed));
         assert!(previous.machines.is_empty(), "this thread has a world already");
         Self { catalogue, _this_thread: PhantomData }
@@ -120,12 +101,12 @@ impl World {
     /// Runs everything that happens up to `moment`.
     pub fn run_until(&self, moment: Instant) {
         while step(moment) {}
-        with(|world| world.now = world.now.max(moment));
+        NOW.set(now().max(moment));
     }
 
     /// Runs everything that happens in the next `duration`.
     pub fn run_for(&self, duration: Duration) {
-        self.run_until(crate::time::now() + duration);
+        self.run_until(now() + duration);
     }
 
     /// The machines that have recorded events since the last call.

@@ -95,6 +95,6 @@ pub(crate) fn ours_through_a_lustre_router(lab: &Lab, net: &NetKind) -> Result<(
     client.wait_for("cat /sys/kernel/debug/libcfs/events >>/tmp/events; [ $(grep -c 'op.end status=0' /tmp/events) -ge 100 ]")?;
     let trouble = client.run("grep -E 'intact=0|status=-|import.evicted' /tmp/events || true")?;
     ensure!(trouble.is_empty(), "{trouble}");
-    ensure!(routed_bytes(&mut router)? > 1 << 20, "the data did not cross the router");
+    ensure!(routed_bytes(&mut router)? > 100 * 8192, "the data did not cross the router");
     Ok(())
 }

@@ -26,12 +26,12 @@ test_an_evicted_client_drops_its_dirty_data_and_the_writer_gets_an_error() {
 	start_file_system a-osc
 	lctl set_param 'drop_rules=add 0 opcode=OST_WRITE' 'workload.start=private-write a-osc'
 	eventually happened 'fault.drop'
-	same 16384 lctl get_param -n osc.a-osc.cur_dirty_bytes
+	same 8192 lctl get_param -n osc.a-osc.cur_dirty_bytes
 	lctl set_param "obdfilter.*.evict_client=$(lctl get_param -n osc.a-osc.uuid)" \
 		timeout=4 'drop_rules=del 0'
 	eventually happened 'sync.end status=-5'
 	logged 'This client was evicted by lustre-OST0000'
-	logged 'dirty page discard: 4 pages of object 1:0'
+	logged 'dirty page discard: 2 pages of object 1:0'
 	eventually happened 'op.end status=0'
 }
 

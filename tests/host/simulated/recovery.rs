@@ -139,7 +139,7 @@ fn a_client_that_was_cut_off_learns_of_its_eviction_and_its_writer_is_told() {
     let cluster = Cluster { workload: "private-write", ..Cluster::USUAL };
     let outcome = cluster.run(&["at = 10.5, for = 250, kind = 'partition', node = 'client0'"]);
     assert_eq!(outcome.evictions(), [("client0", "ping-timeout")]);
-    assert_eq!(outcome.times(|what| matches!(what, What::DataDiscarded { pages: 4 })).len(), 1);
+    assert_eq!(outcome.times(|what| matches!(what, What::DataDiscarded { pages: 2 })).len(), 1);
     let errors = outcome.times(|what| matches!(what, What::SyncEnd { status: -5 }));
     assert!(errors.len() == 1 && errors[0] > 260.0, "{errors:?}");
 }

@@ -23,6 +23,10 @@ use std::{
     process::ExitCode,
 };
 
+/// A large simulation spends much of its time allocating, and gains from huge pages.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Runs a Lustre cluster through faults, and checks what it did.
 ///
 /// Exits with 0 if there is no violation and [expect] holds, 2 for a bad scenario, and else 1.
