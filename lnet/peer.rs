@@ -252,6 +252,11 @@ impl Connection {
         Incoming::begin(&self.interface, &self.peer, header).await
     }
 
+    /// Finds room for the longest answer to `get`, for a peer that will place it without a REPLY.
+    pub fn expect_reply(&self, get: &Header) -> Result<Incoming> {
+        Incoming::reply_to(&self.interface.lnet, get)
+    }
+
     /// Completes when LNet wants the connection to end.
     pub async fn until_obsolete(&self) {
         self.peer.links.wait_until(|links| links.generation != self.generation).await;

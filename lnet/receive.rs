@@ -61,6 +61,18 @@ impl Incoming {
             error!("{} sent a message for {destination}, which we do not route to", peer.nid);
             Fate::Drop
         };
+        Self::with_room(lnet, header, fate)
+    }
+
+    pub(crate) fn reply_to(lnet: &Arc<Lnet>, get: &Header) -> Result<Self> {
+        let Command::Get { reply, len, .. } = get.command else { return Err(EINVAL) };
+        let header = get.answer(Command::Reply { to: reply }, len as usize);
+        let fate = recipient(lnet, &header).map_or(Fate::Drop, Fate::Deliver);
+        Self::with_room(lnet.clone(), header, fate)
+    }
+
+    fn with_room(lnet: Arc<Lnet>, header: Header, fate: Fate) -> Result<Self> {
+        let len = header.payload_len as usize;
         let sink = match &fate {
             Fate::Deliver(Recipient::Descriptor(mailbox)) => mailbox.memory.sink,
             Fate::Deliver(Recipient::Ping) => Some(Sink::Bytes(len)),
@@ -73,6 +85,34 @@ impl Incoming {
     /// Room for exactly the payload that the header announced.
     pub fn buffer(&mut self) -> &mut Buffer {
         &mut self.buffer
+    }
+
+    /// Whether the payload is of use to anybody.
+    pub fn is_wanted(&self) -> bool {
+        !matches!(self.fate, Fate::Drop)
+    }
+
+    /// Keeps only the first `len` bytes of the payload.
+    pub fn truncate(&mut self, len: u32) {
+        self.header.payload_len = self.header.payload_len.min(len);
+        match &mut self.buffer {
+            Buffer::Bytes(bytes) => bytes.truncate(len as usize),
+            Buffer::Pages(_, filled) => *filled = (*filled).min(len as usize),
+        }
+    }
+
+    /// Delivers a GET for this node, and returns what it reads instead of sending a REPLY.
+    pub fn fetch(self) -> Option<Payload> {
+        let Self { lnet, header, fate, .. } = self;
+        let (Fate::Deliver(recipient), Command::Get { aim, len, .. }) = (fate, header.command)
+        else {
+            lnet.stats.dropped.count(header.payload_len as usize);
+            return None;
+        };
+        let source = hand_over(&lnet, recipient, &header, Payload::default())?;
+        let answer = source.slice(aim.offset as usize, len as usize);
+        lnet.stats.sent.count(answer.len());
+        Some(answer)
     }
 
     /// Passes the message on, now that its buffer is filled.
@@ -119,14 +159,25 @@ fn recipient(lnet: &Lnet, header: &Header) -> Option<Recipient> {
     mailbox.map(Recipient::Descriptor)
 }
 
-fn deliver(lnet: &Arc<Lnet>, recipient: Recipient, header: Header, payload: Payload) {
+/// If `recipient` takes the message, returns what a GET reads.
+fn hand_over(
+    lnet: &Lnet,
+    recipient: Recipient,
+    header: &Header,
+    payload: Payload,
+) -> Option<Payload> {
     let len = payload.len();
     let taken = match recipient {
-        Recipient::Descriptor(mailbox) => post(&mailbox, &header, payload),
-        Recipient::Ping => lnet.serve_ping_portal(&header, payload).ok(),
+        Recipient::Descriptor(mailbox) => post(&mailbox, header, payload),
+        Recipient::Ping => lnet.serve_ping_portal(header, payload).ok(),
     };
-    let Some(source) = taken else { return lnet.stats.dropped.count(len) };
-    lnet.stats.received.count(len);
+    if taken.is_some() { &lnet.stats.received } else { &lnet.stats.dropped }.count(len);
+    taken
+}
+
+fn deliver(lnet: &Arc<Lnet>, recipient: Recipient, header: Header, payload: Payload) {
+    let len = payload.len();
+    let Some(source) = hand_over(lnet, recipient, &header, payload) else { return };
     let (command, answer) = match header.command {
         Command::Put { aim, ack: Some(to), .. } => {
             (Command::Ack { to, match_bits: aim.match_bits, len: len as u32 }, Payload::default())
