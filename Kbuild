@@ -29,6 +29,7 @@ endef
 $(eval $(call rust-module,libcfs,rust))
 $(eval $(call rust-module,lnet,lnet,libcfs))
 $(eval $(call rust-module,ksocklnd,lnd/ksocklnd,libcfs lnet))
+$(eval $(call rust-module,ko2iblnd,lnd/ko2iblnd,libcfs lnet))
 $(eval $(call rust-module,obdclass,obdclass,libcfs))
 $(eval $(call rust-module,ptlrpc,ptlrpc,libcfs lnet obdclass))
 $(eval $(call rust-module,ldlm,ldlm,libcfs lnet obdclass ptlrpc))
@@ -36,18 +37,22 @@ $(eval $(call rust-module,ost,fs/ost,libcfs obdclass ptlrpc ldlm))
 $(eval $(call rust-module,osc,fs/osc,libcfs lnet obdclass ptlrpc ldlm))
 $(eval $(call rust-module,lustre_workload,fs/workload,libcfs obdclass ptlrpc osc))
 
+# The RDMA wrappers are a crate without a module. Only their user then depends on the RDMA core.
+crate-rdma := $(obj)/rust/rdma/rdma.o
+crates += $(crate-rdma)
+clean-files += librdma.rmeta
+ko2iblnd-y += rust/rdma/rdma.o
+RUSTFLAGS_rust/rdma/rdma.o += --emit=metadata=$(obj)/librdma.rmeta -L $(obj) --extern libcfs
+RUSTFLAGS_lnd/ko2iblnd/ko2iblnd.o += --extern rdma
+$(crate-rdma): $(crate-libcfs)
+$(crate-ko2iblnd): $(crate-rdma)
+
 quiet_cmd_exports = EXPORTS $@
       cmd_exports = NM=$(NM) SOFT_DEPENDS="$(soft-depends)" \
 	$(CONFIG_SHELL) $(src)/scripts/lib/list-exports $(exporter) $(crates) > $@
 
 $(export-lists): $(crates) $(src)/scripts/lib/list-exports FORCE
 	$(call if_changed,exports)
-
-# Bindings that the kernel crate lacks, and C wrappers for those that are static inline.
-libcfs-y += rust/inline_wrappers.o
-CFLAGS_rust/inline_wrappers.o += -Wno-missing-prototypes -Wno-missing-declarations
-targets += rust/bindings_generated.rs
-clean-files += rust/bindings_generated.rs rust/inline_wrappers.c
 
 # libclang needs only the flags that decide what the headers declare and how it is laid out.
 bindgen-c-flags = $(filter -D% -I% -std=% -fms-extensions -fshort-wchar -funsigned-char -mfentry, \
@@ -60,13 +65,25 @@ quiet_cmd_bindgen = BINDGEN $@
       cmd_bindgen = $(BINDGEN) $(abspath $<) -o $@ --use-core --ctypes-prefix ::kernel::ffi \
 	--rust-target 1.85 --no-layout-tests --no-doc-comments --no-derive-debug \
 	--with-derive-default \
-	$$(grep '^--' $(src)/rust/bindings.flags) \
-	--wrap-static-fns --wrap-static-fns-path $(obj)/rust/inline_wrappers -- $(bindgen-c-flags)
+	$$(grep '^--' $(<D)/bindings.flags) \
+	--wrap-static-fns --wrap-static-fns-path $(@D)/inline_wrappers -- $(bindgen-c-flags)
 
-$(obj)/rust/bindings_generated.rs: $(src)/rust/bindings.h $(src)/rust/bindings.flags \
-		$(objtree)/include/generated/autoconf.h FORCE
-	$(call if_changed,bindgen)
+# Bindings that the kernel crate lacks, and C wrappers for those that are static inline.
+# $(call bindings,crate,directory,module)
+define bindings
+$3-y += $2/inline_wrappers.o
+CFLAGS_$2/inline_wrappers.o += -Wno-missing-prototypes -Wno-missing-declarations
+targets += $2/bindings_generated.rs
+clean-files += $2/bindings_generated.rs $2/inline_wrappers.c
 
-$(obj)/rust/inline_wrappers.c: $(obj)/rust/bindings_generated.rs ;
-$(crate-libcfs): $(obj)/rust/bindings_generated.rs
-$(crate-libcfs): export LIBCFS_BINDINGS := $(abspath $(obj)/rust/bindings_generated.rs)
+$$(obj)/$2/bindings_generated.rs: $$(src)/$2/bindings.h $$(src)/$2/bindings.flags \
+		$$(objtree)/include/generated/autoconf.h FORCE
+	$$(call if_changed,bindgen)
+
+$$(obj)/$2/inline_wrappers.c: $$(obj)/$2/bindings_generated.rs ;
+$$(crate-$1): $$(obj)/$2/bindings_generated.rs
+$$(crate-$1): export GENERATED_BINDINGS := $$(abspath $$(obj)/$2/bindings_generated.rs)
+endef
+
+$(eval $(call bindings,libcfs,rust,libcfs))
+$(eval $(call bindings,rdma,rust/rdma,ko2iblnd))

@@ -71,6 +71,7 @@ codes! {
     ENOSPC = 28, "No space left.";
     EPIPE = 32, "The other end is closed.";
     ENOLCK = 37, "No locks available.";
+    ENODATA = 61, "Nothing there.";
     EPROTO = 71, "Protocol error.";
     EMSGSIZE = 90, "Message too long.";
     EOPNOTSUPP = 95, "Not supported.";

@@ -20,7 +20,7 @@ mod wait;
 #[allow(clippy::ptr_as_ptr, clippy::ref_as_ptr, clippy::cast_lossless, unreachable_pub)]
 mod extra {
     use kernel::bindings::{device, file, module, net, page, sock, task_struct};
-    include!(env!("LIBCFS_BINDINGS"));
+    include!(env!("GENERATED_BINDINGS"));
 }
 
 use crate::{census::Census, globals::Globals, prelude::*};

@@ -98,11 +98,11 @@ impl Stream {
         call(|network, _| network.set_patience(self.0, patience))
     }
 
-    pub(crate) async fn read(&self, buffer: &mut [u8]) -> Result<usize> {
+    pub async fn read(&self, buffer: &mut [u8]) -> Result<usize> {
         when_ready(|network, context| network.read(context, self.0, buffer)).await
     }
 
-    pub(crate) async fn write(&self, bytes: &[u8], _more: bool) -> Result<usize> {
+    pub async fn write(&self, bytes: &[u8], _more: bool) -> Result<usize> {
         when_ready(|network, context| network.write(context, self.0, bytes)).await
     }
 

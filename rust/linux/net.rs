@@ -234,7 +234,8 @@ impl Stream {
         Error::check(unsafe { extra::tcp_sock_set_user_timeout(self.0.sock(), millis) }).map(drop)
     }
 
-    pub(crate) async fn read(&self, buffer: &mut [u8]) -> Result<usize> {
+    /// Reads some bytes, or none at the end of the stream. Nothing is lost by giving up the wait.
+    pub async fn read(&self, buffer: &mut [u8]) -> Result<usize> {
         let receive = |socket: &Socket| {
             let (mut header, len) = (bindings::msghdr::default(), buffer.len());
             let mut vector = bindings::kvec { iov_base: buffer.as_mut_ptr().cast(), iov_len: len };
@@ -247,7 +248,8 @@ impl Stream {
         self.0.when_ready(bindings::POLLIN, receive).await
     }
 
-    pub(crate) async fn write(&self, bytes: &[u8], more: bool) -> Result<usize> {
+    /// Sends some of `bytes`, and returns how many. None are sent if the wait is given up.
+    pub async fn write(&self, bytes: &[u8], more: bool) -> Result<usize> {
         let send = |socket: &Socket| {
             let mut header = bindings::msghdr { msg_flags: send_flags(more), ..Default::default() };
             let (iov_base, len) = (bytes.as_ptr().cast_mut().cast(), bytes.len());

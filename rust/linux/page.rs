@@ -59,7 +59,8 @@ impl Page {
         Ok(unsafe { &mut *self.address() })
     }
 
-    pub(super) fn as_ptr(&self) -> *mut bindings::page {
+    /// The page itself, for handing to a device or to the network stack.
+    pub fn as_ptr(&self) -> *mut bindings::page {
         self.0.as_ptr()
     }
 

@@ -19,10 +19,11 @@ pub mod topology;
 use libcfs::host::ModuleInfo;
 
 /// Every module, each after those that it needs.
-pub static MODULES: [&ModuleInfo; 9] = [
+pub static MODULES: [&ModuleInfo; 10] = [
     &libcfs::MODULE,
     &lnet::MODULE,
     &ksocklnd::MODULE,
+    &ko2iblnd::MODULE,
     &obdclass::MODULE,
     &ptlrpc::MODULE,
     &ldlm::MODULE,

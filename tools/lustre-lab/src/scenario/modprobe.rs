@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 /// The commands of `modprobe.d` that set no option.
 const OTHER_COMMANDS: [&str; 6] = ["alias", "blacklist", "install", "remove", "softdep", "weakdep"];
 /// Lustre's modules that this version lacks. Nothing loads them, so their options have no effect.
-const ABSENT_MODULES: [&str; 6] = ["ko2iblnd", "kgnilnd", "mdt", "mdc", "mgs", "mgc"];
+const ABSENT_MODULES: [&str; 5] = ["kgnilnd", "mdt", "mdc", "mgs", "mgc"];
 
 /// A value for a module's parameter.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
