@@ -30,6 +30,8 @@ const CAPTURES: [&str; 7] = [
     "e2-dropped-reply-resend",
     "e3-eviction",
 ];
+/// Its listing, `X.txt`, has a line for each frame.
+const RDMA_CAPTURE: &str = "e6-o2iblnd-rxe";
 const BULK_PORTALS: [u32; 3] = [8, 14, 33];
 const MDS_CONNECT: Opcode = Opcode(38);
 const LDLM_GL_CALLBACK: Opcode = Opcode(106);
@@ -171,15 +173,30 @@ fn check_capture(directory: &Path, name: &str) {
     assert_eq!(counts, expected);
 }
 
+fn check_rdma_capture(directory: &Path, name: &str) {
+    let file = fs::read(directory.join(format!("{name}.pcap"))).unwrap();
+    let messages = pcap::roce_messages(&file);
+    for bytes in &messages {
+        let message =
+            ko2iblnd::wire::Message::decode(libcfs::alloc::Vec::from_slice(bytes).unwrap());
+        let len = u32::from_le_bytes(bytes[8..12].try_into().unwrap()) as usize;
+        assert_eq!(message.unwrap().encode().unwrap()[..], bytes[..len]);
+    }
+    let listing = fs::read_to_string(directory.join(format!("{name}.txt"))).unwrap();
+    assert_eq!(messages.len(), listing.lines().filter(|line| line.contains(" LNET ")).count());
+}
+
 fn main() {
     let directory = env::var_os("LUSTRE_CAPTURES");
-    let trial = |name: &'static str| {
+    let trial = |name: &'static str, check: fn(&Path, &str)| {
         let (directory, is_missing) = (directory.clone().unwrap_or_default(), directory.is_none());
         let test = move || {
-            check_capture(directory.as_ref(), name);
+            check(directory.as_ref(), name);
             Ok(())
         };
         Trial::test(name, test).with_ignored_flag(is_missing)
     };
-    libtest_mimic::run(&Arguments::from_args(), CAPTURES.map(trial).into()).exit();
+    let mut trials = Vec::from(CAPTURES.map(|name| trial(name, check_capture)));
+    trials.push(trial(RDMA_CAPTURE, check_rdma_capture));
+    libtest_mimic::run(&Arguments::from_args(), trials).exit();
 }

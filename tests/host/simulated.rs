@@ -11,6 +11,8 @@ mod simulated {
     mod checker;
     mod manual;
     mod network;
+    mod o2ib;
+    mod o2ib_wire;
     mod recovery;
     mod rpc;
     mod scenario_files;

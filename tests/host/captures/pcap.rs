@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Puts the TCP streams of a capture together again.
+//! Takes the TCP streams and the RDMA messages out of a capture.
 
 use std::collections::HashMap;
 
@@ -47,4 +47,25 @@ pub(crate) fn tcp_streams(file: &[u8]) -> Vec<Stream> {
     }
     streams.retain(|stream| !stream.bytes.is_empty());
     streams
+}
+
+/// The private data of the connection manager's requests and replies, and the sends that fit one
+/// packet, in a capture of RoCE v2.
+pub(crate) fn roce_messages(file: &[u8]) -> Vec<&[u8]> {
+    const RC_SEND_ONLY: u8 = 4;
+    const UD_SEND_ONLY: u8 = 100;
+    let is_roce = |frame: &&[u8]| {
+        frame[12..14] == [8, 0] && frame[23] == 17 && number(&frame[36..38]) == 4791
+    };
+    let messages = frames(file).filter(is_roce).filter_map(|frame| {
+        let (opcode, body) = (frame[42], &frame[54..]);
+        // The datagram's header and the management header come before a request or a reply.
+        match opcode {
+            RC_SEND_ONLY => Some(body),
+            UD_SEND_ONLY if number(&body[24..26]) == 0x10 => Some(&body[32 + 140 + 36..]),
+            UD_SEND_ONLY if number(&body[24..26]) == 0x13 => Some(&body[32 + 36..]),
+            _ => None,
+        }
+    });
+    messages.collect()
 }

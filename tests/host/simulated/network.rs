@@ -13,14 +13,14 @@ use libcfs::{
 };
 use lnet::{wire::Aim, Descriptor, Event, Get, Lnet, MatchEntry, Memory, Nid, Put, Sink};
 
-const AIM: Aim = Aim { portal: 40, match_bits: 7, offset: 0 };
+pub(super) const AIM: Aim = Aim { portal: 40, match_bits: 7, offset: 0 };
 const FAR: &str = "10.32.0.1@tcp1";
 
-fn nid(text: &str) -> Nid {
+pub(super) fn nid(text: &str) -> Nid {
     text.parse().unwrap()
 }
 
-fn node(bench: &Bench, addresses: &[&str], options: &[&str]) -> Machine {
+pub(super) fn node(bench: &Bench, addresses: &[&str], options: &[&str]) -> Machine {
     let machine = bench.machine(addresses, options, "lnet");
     machine.write("/sys/kernel/debug/lnet/network", "up").unwrap();
     machine
@@ -47,11 +47,11 @@ fn ends(bench: &Bench, routers: u8) -> [Machine; 2] {
     ends
 }
 
-fn ping(machine: &Machine, nid: &str) -> Result<String> {
+pub(super) fn ping(machine: &Machine, nid: &str) -> Result<String> {
     machine.write("/sys/kernel/debug/lnet/ping", nid)
 }
 
-fn table(machine: &Machine, name: &str) -> String {
+pub(super) fn table(machine: &Machine, name: &str) -> String {
     machine.read(&format!("/sys/kernel/debug/lnet/{name}")).unwrap()
 }
 
@@ -59,14 +59,14 @@ fn routed(router: &Machine) -> u32 {
     table(router, "stats").split(' ').nth(5).unwrap().parse().unwrap()
 }
 
-fn attach(machine: &Machine, peer: Option<&str>, memory: Memory) -> Descriptor {
+pub(super) fn attach(machine: &Machine, peer: Option<&str>, memory: Memory) -> Descriptor {
     let entry =
         MatchEntry { portal: AIM.portal, match_bits: Some(AIM.match_bits), peer: peer.map(nid) };
     machine.enter(|| Lnet::attach(&module::find().unwrap(), entry, memory).unwrap())
 }
 
 /// Starts a transfer, and waits up to a minute for what comes of it.
-fn outcome(
+pub(super) fn outcome(
     machine: &Machine,
     start: impl FnOnce(&std::sync::Arc<Lnet>) -> Result<Descriptor>,
 ) -> Result<Event> {
@@ -82,7 +82,7 @@ fn put(machine: &Machine, aim: Aim, payload: Payload) -> Result<Event> {
     })
 }
 
-fn numbered(len: usize) -> (Vec<u8>, Payload) {
+pub(super) fn numbered(len: usize) -> (Vec<u8>, Payload) {
     let (bytes, mut buffer) = (
         (0..len).map(|index| (index % 251) as u8).collect::<Vec<_>>(),
         Buffer::pages(len).unwrap(),
@@ -91,7 +91,7 @@ fn numbered(len: usize) -> (Vec<u8>, Payload) {
     (bytes, buffer.freeze().unwrap())
 }
 
-fn bytes_of(payload: Payload) -> Vec<u8> {
+pub(super) fn bytes_of(payload: Payload) -> Vec<u8> {
     payload.contiguous().unwrap().as_bytes().unwrap().to_vec()
 }
 
