@@ -4,7 +4,7 @@
 
 use super::{
     check, check_pointer,
-    id::{Events, Id},
+    id::{Events, Id, Phase},
     memory::{Domain, MAX_REGION_PAGES},
     verbs, OWNER,
 };
@@ -179,6 +179,8 @@ unsafe fn record(
         // After one failure on a queue, all that follows it there is flushed.
         let error = match completion.status {
             verbs::ib_wc_status_IB_WC_SUCCESS => return success(events, completion.byte_len),
+            // A rejection flushes the receives before its event, which says more, is delivered.
+            verbs::ib_wc_status_IB_WC_WR_FLUSH_ERR if events.phase < Phase::Established => return,
             verbs::ib_wc_status_IB_WC_WR_FLUSH_ERR => ECONNABORTED,
             verbs::ib_wc_status_IB_WC_RETRY_EXC_ERR => ETIMEDOUT,
             verbs::ib_wc_status_IB_WC_RNR_RETRY_EXC_ERR => ENOBUFS,
