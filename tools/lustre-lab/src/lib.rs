@@ -19,11 +19,12 @@ pub mod topology;
 use libcfs::host::ModuleInfo;
 
 /// Every module, each after those that it needs.
-pub static MODULES: [&ModuleInfo; 10] = [
+pub static MODULES: &[&ModuleInfo] = &[
     &libcfs::MODULE,
     &lnet::MODULE,
     &ksocklnd::MODULE,
     &ko2iblnd::MODULE,
+    &kgnilnd::MODULE,
     &obdclass::MODULE,
     &ptlrpc::MODULE,
     &ldlm::MODULE,
