@@ -10,7 +10,7 @@ use crate::{
     Lnet,
 };
 use libcfs::{
-    payload::{Buffer, Payload},
+    payload::{Buffer, Payload, PAGE_SIZE},
     prelude::*,
     sync::Permit,
 };
@@ -97,7 +97,10 @@ impl Incoming {
         self.header.payload_len = self.header.payload_len.min(len);
         match &mut self.buffer {
             Buffer::Bytes(bytes) => bytes.truncate(len as usize),
-            Buffer::Pages(_, filled) => *filled = (*filled).min(len as usize),
+            Buffer::Pages(pages, filled) => {
+                *filled = (*filled).min(len as usize);
+                pages.truncate(filled.div_ceil(PAGE_SIZE));
+            }
         }
     }
 

@@ -9,7 +9,7 @@ use crate::{
     sender::{Purpose, Sender},
     wire::{Body, End},
 };
-use core::{convert::Infallible, future::pending, mem, pin::pin};
+use core::{convert::Infallible, future::pending, pin::pin};
 use libcfs::{
     future::{race, yield_now, Either::*},
     param,
@@ -87,7 +87,7 @@ async fn serve(
             // LNet comes first, as a message of its own would make a no-op needless.
             match race(race(room.as_mut(), outgoing.as_mut()), device).await {
                 First(First(incoming)) => {
-                    channel.admit(incoming?, mem::take(&mut admitting).ok_or(EIO)?)?;
+                    channel.admit(incoming?, admitting.take().ok_or(EIO)?)?;
                 }
                 First(Second(message)) => {
                     outgoing.set(connection.next_message());

@@ -5,6 +5,10 @@
 //! A short payload travels inside its message. For a long one, the end that is to get it names a
 //! [`Sink`], and the other end writes there and then says that it is done. Nobody reads by RDMA.
 
+mod terms;
+
+pub use terms::{Reason, Rejection, Terms};
+
 use libcfs::{payload::Payload, prelude::*};
 use lnet::{
     layouts,
@@ -52,12 +56,6 @@ layouts! {
         destination_incarnation: U64,
     }
 
-    struct RawTerms {
-        queue_depth: U16,
-        max_fragments: U16,
-        message_size: U32,
-    }
-
     struct RawFragment {
         len: U32,
         address: U64,
@@ -66,15 +64,6 @@ layouts! {
     struct RawOutcome {
         cookie: U64,
         status: I32,
-    }
-
-    struct RawRejection {
-        magic: U32,
-        version: U16,
-        reason: u8,
-        padding: u8,
-        incarnation: U64,
-        terms: RawTerms,
     }
 }
 
@@ -85,17 +74,6 @@ pub struct End {
     pub nid: Nid,
     /// Which start of its node. A request for a connection may leave the other end's at 0.
     pub incarnation: u64,
-}
-
-/// The limits of a connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
-    /// The credits that each end starts with.
-    pub queue_depth: u16,
-    /// The most fragments in a [`Sink`].
-    pub max_fragments: u16,
-    /// The size of each receive buffer.
-    pub message_size: u32,
 }
 
 /// Memory that the receiver of a message may write.
@@ -150,24 +128,6 @@ pub struct Message {
     pub credits: u8,
     /// What it says.
     pub body: Body,
-}
-
-impl Terms {
-    fn decode(raw: RawTerms) -> Self {
-        Self {
-            queue_depth: raw.queue_depth.get(),
-            max_fragments: raw.max_fragments.get(),
-            message_size: raw.message_size.get(),
-        }
-    }
-
-    fn encode(self) -> RawTerms {
-        RawTerms {
-            queue_depth: self.queue_depth.into(),
-            max_fragments: self.max_fragments.into(),
-            message_size: self.message_size.into(),
-        }
-    }
 }
 
 struct Reader<'a>(&'a [u8]);
@@ -328,61 +288,5 @@ impl Message {
         };
         bytes[..size_of::<RawPrefix>()].copy_from_slice(prefix.as_bytes());
         Ok(bytes)
-    }
-}
-
-/// Why a connection is turned down.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    /// The other end is connecting too, and its attempt wins.
-    Race = 1,
-    /// It has no room.
-    NoResources = 2,
-    /// Trying again will not help.
-    Fatal = 3,
-    /// One end has restarted since the other last heard of it.
-    Stale = 5,
-    /// The request asked for too many fragments.
-    Fragments = 6,
-    /// The request asked for too deep a queue.
-    QueueDepth = 7,
-    /// The interface is not up yet.
-    Early = 9,
-}
-
-/// The private data that turns a connection down.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rejection {
-    /// Why.
-    pub reason: Reason,
-    /// That of its sender.
-    pub incarnation: u64,
-    /// The most that its sender would agree to.
-    pub terms: Terms,
-}
-
-impl Rejection {
-    /// Checks a rejection from a peer. Padding may follow it.
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
-        use Reason::*;
-        let raw: RawRejection = Reader(bytes).take()?;
-        if (raw.magic.get(), raw.version.get()) != (MAGIC, VERSION) {
-            return Err(EPROTO);
-        }
-        let known = [Race, NoResources, Stale, Fragments, QueueDepth, Early];
-        let reason = known.into_iter().find(|&reason| reason as u8 == raw.reason).unwrap_or(Fatal);
-        Ok(Self { reason, incarnation: raw.incarnation.get(), terms: Terms::decode(raw.terms) })
-    }
-
-    /// The rejection as it travels.
-    pub fn encode(&self) -> [u8; size_of::<RawRejection>()] {
-        zerocopy::transmute!(RawRejection {
-            magic: MAGIC.into(),
-            version: VERSION.into(),
-            reason: self.reason as u8,
-            padding: 0,
-            incarnation: self.incarnation.into(),
-            terms: self.terms.encode(),
-        })
     }
 }

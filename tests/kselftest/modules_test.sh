@@ -28,6 +28,13 @@ test_the_modules_depend_on_each_other_as_the_layers_do() {
 		bash -c "modinfo -F depends osc | tr , '\n' | sort | xargs"
 }
 
+test_only_the_rdma_driver_loads_the_rdma_core() {
+	modprobe ptlrpc
+	[ ! -d /sys/module/ib_core ] || fail 'ptlrpc loaded ib_core'
+	modprobe ko2iblnd
+	[ -d /sys/module/ib_core ] || fail 'ko2iblnd did not load ib_core'
+}
+
 test_lnet_loads_the_driver_that_a_net_needs_and_keeps_it() {
 	modprobe lnet
 	same 'libcfs lnet' loaded
