@@ -23,6 +23,7 @@ pub static MODULES: &[&ModuleInfo] = &[
     &libcfs::MODULE,
     &lnet::MODULE,
     &ksocklnd::MODULE,
+    &ko2iblnd::MODULE,
     &kgnilnd::MODULE,
     &obdclass::MODULE,
     &ptlrpc::MODULE,
