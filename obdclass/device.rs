@@ -112,6 +112,11 @@ impl<T> DeviceSet<T> {
         self.find(&self.devices.lock(), name).map(visit)
     }
 
+    /// Looks at every device.
+    pub fn map<R>(&self, visit: impl FnMut(&T) -> R) -> Result<Vec<R>> {
+        self.devices.lock().iter().map(|device| &device.1).map(visit).try_vec()
+    }
+
     fn find<'a>(&self, devices: &'a [(Text, T)], name: &str) -> Result<&'a T> {
         let device = devices.iter().find(|device| *device.0 == *name).map(|device| &device.1);
         device.ok_or_else(|| refuse!(ENODEV, "{}: there is no device {name:?}", self.kind))

@@ -31,6 +31,11 @@ impl Scope {
         self.0.clone()
     }
 
+    /// Sleeps until its tasks have finished, or a signal arrives. Tasks never call this.
+    pub fn join(&self) {
+        self.0 .0.wait_until_empty();
+    }
+
     /// Does now what dropping the scope would do.
     pub fn cancel(&self) {
         self.0 .0.cancel();
@@ -69,7 +74,7 @@ pub fn block_on<T: Send + 'static>(future: impl Future<Output = T> + Send + 'sta
         let value = future.await;
         *destination.lock() = Some(value);
     })?;
-    scope.0 .0.wait_until_empty();
+    scope.join();
     drop(scope);
     let value = output.lock().take();
     value.ok_or(EINTR)

@@ -4,12 +4,7 @@
 
 use crate::{cache::Cache, Client};
 use ldlm::LockCache;
-use libcfs::{
-    module,
-    prelude::*,
-    task::{block_on, Scope},
-    time::within,
-};
+use libcfs::{module, prelude::*, task::Scope, time::within};
 use lnet::Nid;
 use obdclass::{Device, DeviceType, Uuid};
 use ptlrpc::{
@@ -18,7 +13,7 @@ use ptlrpc::{
 };
 
 /// How long a stop waits for write-back to a target that does not answer.
-const FLUSH_PATIENCE: Duration = seconds(5);
+const FLUSH_PATIENCE: Duration = seconds(3);
 
 /// Keeps a client connected. Dropping it writes back what it can, and disconnects.
 pub(crate) struct RunningClient {
@@ -66,16 +61,24 @@ impl ImportObserver for Client {
     }
 }
 
-impl Drop for RunningClient {
-    fn drop(&mut self) {
-        let client = self.client.clone();
-        // If this is interrupted, the target finds out through its ping evictor.
-        let _ = block_on(async move {
+/// Writes back and disconnects, all at once so that dead targets do not add up. Where this fails
+/// or is interrupted, the target finds out through its ping evictor.
+pub(crate) fn take_leave(clients: impl IntoIterator<Item = Client>) {
+    let Ok(tasks) = Scope::new() else { return };
+    for client in clients {
+        let _ = tasks.spawn(async move {
             let cache = &client.0.owner;
             let _ = within(FLUSH_PATIENCE, cache.flush_all()).await;
             client.0.close();
             cache.import().close().await;
         });
+    }
+    tasks.join();
+}
+
+impl Drop for RunningClient {
+    fn drop(&mut self) {
+        take_leave([self.client.clone()]);
         self.client.0.close();
         self.client.0.owner.discard_all();
     }

@@ -42,6 +42,15 @@ libcfs::module! {
 struct OscModule {
     _files: Files,
     _published: Published<Clients>,
+    clients: Arc<Clients>,
+}
+
+impl Drop for OscModule {
+    fn drop(&mut self) {
+        device::take_leave(
+            self.clients.0.map(|running| running.client.clone()).unwrap_or_default(),
+        );
+    }
 }
 
 impl module::Module for OscModule {
@@ -59,6 +68,6 @@ impl module::Module for OscModule {
             started.0.start(name, || RunningClient::start(&device_type, name, target, nid))
         })?;
         files.command("stop", move |name, _| stopped.0.stop(name))?;
-        Ok(Self { _files: files, _published: module::publish(clients)? })
+        Ok(Self { _files: files, _published: module::publish(clients.clone())?, clients })
     }
 }

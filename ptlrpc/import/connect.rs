@@ -28,7 +28,7 @@ const MIN_SPACING: Duration = seconds(1);
 const LATENCY_STEP: u32 = 5;
 const MAX_CONNECT_LATENCY: u32 = 50;
 /// Leaving politely is not worth a long wait, as the ping evictor would do the same.
-const DISCONNECT_PATIENCE: Duration = seconds(4);
+const DISCONNECT_PATIENCE: Duration = seconds(2);
 
 impl Import {
     pub(super) async fn maintain(&self, observer: impl ImportObserver) {

@@ -14,6 +14,7 @@ mod simulated {
     mod o2ib;
     mod o2ib_wire;
     mod recovery;
+    mod routing;
     mod rpc;
     mod scenario_files;
 }

@@ -2,7 +2,7 @@
 
 //! The write-back cache and its locks.
 
-use super::bench::{drop_rule, events, has_logged, pages, Bench, Node};
+use super::bench::{drop_rule, events, has_logged, pages, Bench, Node, SERVER, TARGET};
 use libcfs::{
     error::{code::*, Result},
     time::{now, seconds, within},
@@ -65,6 +65,24 @@ fn data_that_nobody_waits_for_is_written_back_after_a_while_or_at_a_stop() {
     client.write(0, 1, 2);
     client.0.rmmod("osc").unwrap();
     assert_eq!(bench.client(2, &[]).read(0, 1), [2]);
+}
+
+#[test]
+fn many_dead_targets_delay_an_unload_no_more_than_one() {
+    let bench = Bench::new();
+    let (server, client) = (bench.server(&[]), bench.client(1, &[]));
+    for number in 0..20 {
+        client
+            .0
+            .write("/sys/fs/lustre/osc/start", &format!("osc-{number} {TARGET} {SERVER}"))
+            .unwrap();
+    }
+    client.write(0, 1, 1);
+    bench.pass(1);
+    server.crash();
+    let started = now();
+    client.0.rmmod("osc").unwrap();
+    assert_eq!(now() - started, seconds(5));
 }
 
 #[test]

@@ -43,6 +43,8 @@ impl Outcome {
 pub(crate) struct Cluster {
     pub(crate) clients: usize,
     pub(crate) routers: usize,
+    /// The clients' and the servers', if not TCP.
+    pub(crate) nets: Option<[&'static str; 2]>,
     /// For clients and servers alike.
     pub(crate) options: &'static str,
     pub(crate) workload: &'static str,
@@ -51,22 +53,28 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     /// Default parameters, and two clients that share an extent.
-    pub(crate) const USUAL: Self =
-        Self { clients: 2, routers: 0, options: "", workload: "shared-write", duration: 400 };
+    pub(crate) const USUAL: Self = Self {
+        clients: 2,
+        routers: 0,
+        nets: None,
+        options: "",
+        workload: "shared-write",
+        duration: 400,
+    };
 
     /// Runs with `faults`, each of which is the inside of an inline table.
     pub(crate) fn try_run(&self, faults: &[&str]) -> Outcome {
-        let Self { clients, routers, options, workload, duration } = self;
+        let Self { clients, routers, nets, options, workload, duration } = self;
+        let [near, far] = nets.unwrap_or([if *routers > 0 { "tcp1" } else { "tcp" }, "tcp"]);
         let faults =
             faults.iter().map(|fault| format!("{{ {fault} }}")).collect::<Vec<_>>().join(",");
         let text = format!(
             "duration = {duration}
             fault = [{faults}]
-            clients = {{ count = {clients}, net = 'tcp{}', options = [{options}] }}
+            clients = {{ count = {clients}, net = '{near}', options = [{options}] }}
             routers = {{ count = {routers} }}
-            servers = {{ count = 1, options = [{options}] }}
-            workload = {{ kind = '{workload}', interval = 2 }}",
-            routers.min(&1),
+            servers = {{ count = 1, net = '{far}', options = [{options}] }}
+            workload = {{ kind = '{workload}', interval = 2 }}"
         );
         Outcome::of(Scenario::parse(Path::new("test.toml"), &text).unwrap(), 1)
     }

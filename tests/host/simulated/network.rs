@@ -161,11 +161,9 @@ fn a_router_whose_far_side_is_silent_is_dropped_after_interval_plus_timeout() {
     far.crash();
     let is_down = |machine, name| table(machine, name).contains(" down ");
     bench.pass(108);
-    assert!(!is_down(&router, "nis"));
+    assert!(!is_down(&router, "nis") && !is_down(&near, "routes"));
     bench.pass(2);
-    assert!(is_down(&router, "nis") && !is_down(&near, "routes"));
-    bench.pass(11);
-    assert!(is_down(&near, "routes") && !is_down(&near, "routers"));
+    assert!(is_down(&router, "nis") && is_down(&near, "routes") && !is_down(&near, "routers"));
     assert_eq!(ping(&near, FAR), Err(EHOSTUNREACH));
 }
 

@@ -42,8 +42,8 @@ pub fn scenario(seed: u64) -> String {
     let [clients, routers, servers] = counts.map(|(_, count)| count);
     let mut text =
         format!("# Run with: lustre-lab sim FILE --seed {seed}\nduration = {DURATION}\n");
-    let client_net = pick(random, &["tcp1", "gni"]);
-    let server_net = if routers > 0 { "tcp" } else { client_net };
+    let client_net = pick(random, &["tcp1", "gni", "o2ib1"]);
+    let server_net = if routers > 0 { pick(random, &["tcp", "o2ib"]) } else { client_net };
     text += &format!("\n[clients]\ncount = {clients}\nnet = \"{client_net}\"\n{both}\n");
     if routers > 0 {
         let health = format!("\"kgnilnd peer_health={}\"", random.u8(..2));
