@@ -171,6 +171,7 @@ fn with_peer_health_traffic_for_a_dead_client_does_not_starve_a_live_one() {
 fn a_peer_that_was_dead_is_used_again_when_it_is_back() {
     let bench = Bench::new();
     let (_router, server) = (router(&bench, &["kgnilnd peer_health=1"]), server(&bench, 0));
+    let _keeps_the_interface_up = client(&bench, 2, &[]);
     // It pings no router, so only the router's own attempts can find it.
     let quiet = node(&bench, &["10.16.0.1"], &["lnet networks=gni"]);
     let inbox = attach(&quiet, None, Memory::sink(Sink::Bytes(10)));

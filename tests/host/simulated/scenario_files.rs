@@ -17,7 +17,7 @@ kind = \"crash\"
 node = \"client1\"
 ";
 const CONF: &str =
-    "# Résumé\noptions ptlrpc at_max=400 \\\n  at_min=40\noptions kgnilnd peer_health=0\n";
+    "# Résumé\noptions ptlrpc at_max=400 \\\n  at_min=40\noptions mlx5_core prof_sel=2\n";
 
 /// The clients' options, or the complaint.
 fn load(scenario: &[u8], conf: &[u8]) -> Result<String, String> {
