@@ -4,7 +4,7 @@
 # make KDIR=DIR          builds them against that kernel, with this machine's compilers
 # make modules_install   installs the modules; INSTALL_MOD_PATH works as usual
 # make tools_install     installs the tools in $(DESTDIR)$(PREFIX)
-# make demo              takes five guests through three faults
+# make demo              takes five guests through four faults
 # make test              runs every check
 
 PREFIX ?= /usr/local

@@ -21,6 +21,8 @@ pub(crate) async fn attend(interface: Arc<Interface>, peer: Arc<Peer>) {
     loop {
         if peer.can_send() {
             failures = 0;
+            // The connection may have come just as the peer was being given up.
+            peer.admit();
             peer.until_can_send(false).await;
         }
         if within(LINGER, first_of(peer.until_wanted(), peer.until_can_send(true))).await.is_err() {

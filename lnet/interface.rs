@@ -165,10 +165,11 @@ impl Interface {
     pub fn declare_dead(&self, nid: Nid) {
         self.lnet.report(nid, Report::Unreachable);
         if let Some(peer) = self.find_peer(nid) {
-            peer.reset(EHOSTUNREACH);
+            // In this order, a connection that comes meanwhile is either ended or admits the peer.
             if self.peer_timeout().is_some() {
                 peer.refuse(EHOSTUNREACH);
             }
+            peer.reset(EHOSTUNREACH);
         }
     }
 

@@ -19,6 +19,7 @@ use libcfs::{
 
 /// Bounds what a peer can pin by asking for answers and not reading them.
 const MAX_QUEUED: usize = 65536;
+const SMALL_PAYLOAD: usize = 4096;
 /// Lustre opens a control connection and up to 127 in each direction for bulk.
 const MAX_CONNECTIONS: u32 = 256;
 
@@ -75,6 +76,10 @@ impl Peer {
     pub(crate) fn enqueue(&self, message: Outgoing) -> Result {
         let mut queue = self.queue.lock();
         admission(&mut queue)?;
+        // A peer that does not read must not pile up the bulk data of transfers that were given up.
+        if message.sender.is_some() && message.payload.len() > SMALL_PAYLOAD {
+            queue.messages.retain(Outgoing::is_wanted);
+        }
         if queue.messages.len() >= MAX_QUEUED {
             return Err(ENOBUFS);
         }

@@ -117,12 +117,18 @@ pub(crate) async fn run(target: Arc<Target>) {
         match verdict() {
             Verdict::Evict(export, silence) => {
                 let (name, client, nid) = (target.name(), export.client(), export.nid());
-                warn!(
-                    "{name}: haven't heard from client {client} (at {nid}) in {} seconds. I think \
-                     it's dead, and I am evicting it.",
-                    silence.as_secs()
-                );
-                export.evict(Reason::PingTimeout);
+                // A ping that has come since would be answered, and renew the client's trust.
+                target.remove_if(&export, Some(Reason::PingTimeout), || {
+                    let is_due = matches!(verdict(), Verdict::Evict(due, _) if due.handle() == export.handle());
+                    if is_due {
+                        warn!(
+                            "{name}: haven't heard from client {client} (at {nid}) in {} seconds. \
+                             I think it's dead, and I am evicting it.",
+                            silence.as_secs()
+                        );
+                    }
+                    is_due
+                });
                 yield_now().await;
             }
             Verdict::WaitUntil(_) => {

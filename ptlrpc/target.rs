@@ -163,10 +163,23 @@ impl Target {
 
     /// Forgets a client that has left, or that is evicted for `reason`.
     pub(crate) fn remove(&self, export: &Export, reason: Option<Reason>) {
+        self.remove_if(export, reason, || true);
+    }
+
+    /// The same if `is_due` holds. No request of the client is heard between that and its end.
+    pub(crate) fn remove_if(
+        &self,
+        export: &Export,
+        reason: Option<Reason>,
+        is_due: impl FnOnce() -> bool,
+    ) {
         let mut clients = self.clients.lock();
-        if export.is_closed() {
+        let mut session = export.session.lock();
+        if session.is_closed || !is_due() {
             return;
         }
+        session.is_closed = true;
+        drop(session);
         self.strike_off(&mut clients, export);
         let (name, client, nid) = (self.name(), export.client, export.nid());
         match reason {

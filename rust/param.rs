@@ -55,9 +55,6 @@ pub trait Parameter: Sync {
     /// Appends the value.
     fn show(&self, out: &mut Text) -> Result;
 
-    /// Frees the value, when the module goes.
-    fn release(&self) {}
-
     /// Takes a value from an administrator, and logs why if it is refused.
     fn set(&self, text: &str) -> Result {
         let (text, spec) = (trim(text), self.spec());
@@ -206,16 +203,11 @@ impl Parameter for FreeText {
         if text.len() > spec::MAX_TEXT as usize {
             return Err(EINVAL);
         }
-        self.value.set(Text::copy(text)?);
-        Ok(())
+        self.value.set(text)
     }
 
     fn show(&self, out: &mut Text) -> Result {
         out.push(&self.get()?)
-    }
-
-    fn release(&self) {
-        self.value.set(Text::new());
     }
 }
 

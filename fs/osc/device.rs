@@ -80,6 +80,7 @@ impl Drop for RunningClient {
     fn drop(&mut self) {
         take_leave([self.client.clone()]);
         self.client.0.close();
+        self.client.0.owner.import().abandon();
         self.client.0.owner.discard_all();
     }
 }

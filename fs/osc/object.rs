@@ -128,13 +128,13 @@ impl Object {
             return cached.into_iter().flatten().try_vec();
         }
         let fetched = transfer::read(&shared.import, lock.epoch(), self.id(), first, count).await?;
-        let pages = cached.into_iter().zip(fetched).map(|(ours, theirs)| ours.unwrap_or(theirs));
+        let pages = cached.iter().zip(fetched).map(|(ours, theirs)| ours.clone().unwrap_or(theirs));
         let pages = pages.try_vec()?;
         let mut contents = self.0.lock();
         if lock.is_valid() && contents.written == written && shared.has_room_for(count) {
-            indices()
-                .zip(&pages)
-                .try_for_each(|(index, page)| contents.keep(shared, index, page))?;
+            // A page that was cached and is no longer may be one whose write-back has failed.
+            let mut fetched = indices().zip(&pages).zip(&cached).filter(|(_, ours)| ours.is_none());
+            fetched.try_for_each(|((index, page), _)| contents.keep(shared, index, page))?;
         }
         Ok(pages)
     }

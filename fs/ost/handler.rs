@@ -2,9 +2,13 @@
 
 //! The requests of an object target.
 
-use crate::{target::ObjectTarget, Server};
+use crate::{target::ObjectTarget, Server, MAX_REQUEST};
 use ldlm::{Extent, Namespace};
-use libcfs::{payload::Payload, prelude::*};
+use libcfs::{
+    payload::Payload,
+    prelude::*,
+    sync::{Permit, Semaphore},
+};
 use ptlrpc::{
     wire::{
         ost::{Attributes, IoRequest, BULK_PORTAL},
@@ -22,8 +26,8 @@ impl Handler for OstHandler {
         let target = self.0.targets.lock().get(&uuid).cloned().ok_or(ENOTCONN)?;
         match request.opcode() {
             Opcode::LDLM_ENQUEUE => Namespace::enqueue(&target.locks, request),
-            Opcode::OST_READ => target.read(request).await,
-            Opcode::OST_WRITE => target.write(request).await,
+            Opcode::OST_READ => target.read(request, &self.0.transfers).await,
+            Opcode::OST_WRITE => target.write(request, &self.0.transfers).await,
             // A write to memory is as lasting as it will ever be.
             Opcode::OST_SYNC => {
                 let object = request.message.field::<Attributes>(0)?.object();
@@ -35,8 +39,9 @@ impl Handler for OstHandler {
 }
 
 impl ObjectTarget {
-    async fn read(&self, request: &Incoming) -> Result<Response> {
+    async fn read(&self, request: &Incoming, transfers: &Semaphore) -> Result<Response> {
         let io = self.begin_io(request)?;
+        let _room = room_for(&io, transfers).await;
         let data = self.store.read(io.object, io.extents)?;
         let len = data.len();
         let response = Response::new(Segments::of(&Attributes::naming(io.object))?.and(b"")?);
@@ -46,8 +51,9 @@ impl ObjectTarget {
         Ok(response.with_count(len))
     }
 
-    async fn write(&self, request: &Incoming) -> Result<Response> {
+    async fn write(&self, request: &Incoming, transfers: &Semaphore) -> Result<Response> {
         let io = self.begin_io(request)?;
+        let _room = room_for(&io, transfers).await;
         let statuses = Vec::filled(U32::ZERO, io.extents.len())?;
         let segments = Segments::of(&Attributes::naming(io.object))?.and(&statuses[..])?;
         let data = request.fetch_bulk(BULK_PORTAL, io.data_len()).await?;
@@ -71,6 +77,15 @@ impl ObjectTarget {
         let (start, end) = io.span();
         self.locks.note_io(request.export()?, io.object.into(), Extent { start, end });
         Ok(io)
+    }
+}
+
+/// A transfer that is no larger than a request is bounded as requests are.
+async fn room_for(io: &IoRequest<'_>, transfers: &Semaphore) -> Option<Permit> {
+    if io.data_len() > MAX_REQUEST {
+        Some(transfers.acquire().await)
+    } else {
+        None
     }
 }
 

@@ -11,7 +11,7 @@ mod target;
 
 use handler::OstHandler;
 use ldlm::Ldlm;
-use libcfs::{collections::Map, files::Files, module, prelude::*};
+use libcfs::{collections::Map, files::Files, module, prelude::*, sync::Semaphore};
 use obdclass::{DeviceSet, DeviceType, Obd, Uuid};
 use ptlrpc::{
     wire::{ost, Opcode},
@@ -28,6 +28,8 @@ struct Server {
     ldlm: Arc<Ldlm>,
     device_type: DeviceType,
     targets: Mutex<Map<Uuid, Arc<ObjectTarget>>>,
+    /// One credit for each large read or write, so that their data takes an eighth of the memory.
+    transfers: Semaphore,
 }
 
 libcfs::module! {
@@ -51,6 +53,7 @@ impl module::Module for OstModule {
             ldlm: module::find()?,
             device_type: DeviceType::new(module::find::<Obd>()?, "obdfilter")?,
             targets: new_mutex!(Map::new())?,
+            transfers: Semaphore::new((libcfs::total_memory() >> 23).clamp(8, 16384) as u32)?,
         })?;
         let service = |channel, sessions| {
             let spec =

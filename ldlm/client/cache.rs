@@ -18,6 +18,9 @@ use ptlrpc::{
 /// Long enough for an eviction to be dealt with, or for memory to come free.
 const PAUSE: Duration = Duration::from_millis(10);
 
+/// Beyond this many locks on a target, the oldest is given back unasked. Below its limits.
+const MAX_CACHED: usize = 4000;
+
 /// The layer that caches data under the locks.
 pub trait CacheOwner: Send + Sync + 'static {
     /// Writes back and forgets what is cached in `extent`, whose lock is about to be given back.
@@ -27,6 +30,9 @@ pub trait CacheOwner: Send + Sync + 'static {
 #[derive(Default)]
 struct Locks {
     by_resource: Map<ResourceName, Vec<Arc<ClientLock>>>,
+    /// Those that have not been picked for giving back, by the order of their requests.
+    by_age: Map<u64, Arc<ClientLock>>,
+    requests: u64,
     is_closed: bool,
 }
 
@@ -110,8 +116,14 @@ impl<O: CacheOwner> LockCache<O> {
             locks.by_resource.insert(resource, Vec::new())?;
         }
         let listed = locks.by_resource.get_mut(&resource).ok_or(ENOENT)?.push(lock.clone());
+        locks.requests += 1;
+        let age = locks.requests;
+        let listed = listed.and_then(|()| locks.by_age.insert(age, lock.clone()));
+        if locks.by_age.len() > MAX_CACHED {
+            locks.by_age.pop_first().inspect(|(_, oldest)| oldest.block());
+        }
         drop(locks);
-        let tenure = Tenure { cache: this.clone(), lock };
+        let tenure = Tenure { cache: this.clone(), lock, age };
         listed?;
         this.ldlm.client_locks.insert(tenure.lock.handle, tenure.lock.clone())?;
         this.tasks.spawn(tenure.run())?;
@@ -123,6 +135,7 @@ impl<O: CacheOwner> LockCache<O> {
 struct Tenure<O> {
     cache: Arc<LockCache<O>>,
     lock: Arc<ClientLock>,
+    age: u64,
 }
 
 impl<O: CacheOwner> Tenure<O> {
@@ -182,7 +195,8 @@ impl<O> Drop for Tenure<O> {
         let ClientLock { handle, resource, .. } = *self.lock;
         self.lock.end(ECANCELED);
         self.cache.ldlm.client_locks.remove(handle);
-        let by_resource = &mut self.cache.locks.lock().by_resource;
+        let Locks { by_resource, by_age, .. } = &mut *self.cache.locks.lock();
+        by_age.remove(&self.age);
         let Some(locks) = by_resource.get_mut(&resource) else { return };
         locks.retain(|lock| lock.handle != handle);
         if locks.is_empty() {

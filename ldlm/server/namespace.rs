@@ -19,6 +19,8 @@ use ptlrpc::{wire::Segments, Export, Incoming, Response};
 /// Resources are spread over this many locks, so that unrelated requests rarely meet.
 const SHARDS: usize = 32;
 const MAX_LOCKS_PER_CLIENT: usize = 1 << 18;
+/// The locks of a resource are searched one by one, under a lock that others share.
+const MAX_LOCKS_PER_CLIENT_AND_RESOURCE: usize = 4096;
 const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
 
 type Shard = Mutex<Map<ResourceName, Resource<Arc<ServerLock>>>>;
@@ -178,6 +180,11 @@ impl Namespace {
             shard.insert(lock.resource, Resource::new())?;
         }
         let resource = shard.get_mut(&lock.resource).ok_or(ENOENT)?;
+        let is_holders =
+            |(other, _): &(&Arc<ServerLock>, _)| core::ptr::eq(&*other.holder, &*lock.holder);
+        if resource.locks().filter(is_holders).count() >= MAX_LOCKS_PER_CLIENT_AND_RESOURCE {
+            return Err(ENOLCK);
+        }
         if no_wait && resource.would_wait(claim) {
             return Err(EAGAIN);
         }

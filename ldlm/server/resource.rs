@@ -69,9 +69,14 @@ impl<T> Resource<T> {
                 tell(&self.0[index].lock, Notice::Granted(claim));
             }
         }
+        let is_waiting = |entry: &Entry<T>| entry.standing == Standing::Waiting;
+        let Some(first) = self.0[first..].iter().position(is_waiting).map(|index| first + index)
+        else {
+            return;
+        };
         for index in 0..self.0.len() {
             let Entry { claim, standing: Standing::Granted, .. } = self.0[index] else { continue };
-            let mut waiting = self.0[first..].iter().filter(|it| it.standing == Standing::Waiting);
+            let mut waiting = self.0[first..].iter().filter(|it| is_waiting(it));
             if let Some(wanted) =
                 waiting.find(|it| it.claim.conflicts_with(claim)).map(|it| it.claim)
             {

@@ -144,6 +144,11 @@ impl Import {
     /// Takes leave of the target, and fails all requests from then on. Takes a few seconds at most.
     pub async fn close(&self) {
         self.send_once(self.spec.disconnect, DISCONNECT_PATIENCE).await;
+        self.abandon();
+    }
+
+    /// Fails all requests from now on, without a word to the target.
+    pub fn abandon(&self) {
         self.status.update(|status| status.state = State::Closed);
     }
 }

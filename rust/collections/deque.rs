@@ -50,6 +50,16 @@ impl<T> Deque<T> {
         Ok(())
     }
 
+    /// Drops the items for which `keep` is false.
+    pub fn retain(&mut self, mut keep: impl FnMut(&T) -> bool) {
+        for _ in 0..self.len {
+            if let Some(item) = self.pop_front().filter(&mut keep) {
+                // There is room: an item has just left.
+                let _ = self.push_back(item);
+            }
+        }
+    }
+
     /// The oldest item.
     pub fn front(&self) -> Option<&T> {
         self.ring.get(self.head)?.as_ref()

@@ -60,7 +60,7 @@ impl TextCell {
         Text::copy(&self.0.lock().unwrap())
     }
 
-    pub(crate) fn set(&self, text: Text) {
-        *self.0.lock().unwrap() = text;
+    pub(crate) fn set(&self, text: &str) -> Result {
+        Text::copy(text).map(|text| *self.0.lock().unwrap() = text)
     }
 }

@@ -9,7 +9,7 @@ use crate::{
 };
 use core::{cell::UnsafeCell, ffi::CStr, ops, pin::Pin};
 use kernel::{
-    ffi::{c_char, c_int, c_void},
+    ffi::{c_char, c_int},
     module_param::KernelParam,
     str::CStrExt,
     sync::global_lock,
@@ -63,10 +63,12 @@ macro_rules! kernel_parameter {
             const SPEC: &$crate::param::Spec = &$($path)::+::specs::$field;
             const NAME: &str = stringify!($name);
             static TARGET: &dyn $crate::param::Parameter = &$($path)::+::VALUES.$field;
+            // The kernel looks at it once more after the module has let go of `libcfs`.
+            static OPS: ::kernel::bindings::kernel_param_ops = param::OPERATIONS;
             #[link_section = "__param"]
             #[used(compiler)]
             static ENTRY: ::kernel::module_param::KernelParam =
-                param::entry(concat!(stringify!($name), "\0"), SPEC, &TARGET, crate::THIS_MODULE.0);
+                param::entry(concat!(stringify!($name), "\0"), SPEC, &TARGET, &OPS, crate::THIS_MODULE.0);
             $crate::modinfo!(param::description_line(NAME, SPEC));
             $crate::modinfo!(param::type_line(NAME, SPEC));
         };
@@ -91,13 +93,14 @@ pub const fn entry(
     name: &'static str,
     spec: &Spec,
     target: &'static Target,
+    operations: &'static bindings::kernel_param_ops,
     module: ThisModule,
 ) -> KernelParam {
     assert!(CStr::from_bytes_with_nul(name.as_bytes()).is_ok());
     KernelParam::new(bindings::kernel_param {
         name: name.as_ptr(),
         mod_: module.as_ptr(),
-        ops: &raw const OPERATIONS,
+        ops: operations,
         perm: if spec.writable { 0o644 } else { 0o444 },
         level: -1,
         flags: 0,
@@ -108,8 +111,8 @@ pub const fn entry(
 }
 
 #[doc(hidden)]
-pub static OPERATIONS: bindings::kernel_param_ops =
-    bindings::kernel_param_ops { flags: 0, set: Some(set), get: Some(get), free: Some(free) };
+pub const OPERATIONS: bindings::kernel_param_ops =
+    bindings::kernel_param_ops { flags: 0, set: Some(set), get: Some(get), free: None };
 
 /// # Safety
 ///
@@ -141,14 +144,6 @@ unsafe extern "C" fn get(page: *mut c_char, parameter: *const bindings::kernel_p
     shown.and_then(|()| unsafe { fill_page(page, &text) }).unwrap_or_else(Error::status)
 }
 
-/// # Safety
-///
-/// `argument` is the `arg` of a parameter from [`entry`].
-unsafe extern "C" fn free(argument: *mut c_void) {
-    // SAFETY: `entry` stores a `&'static Target` in `arg`.
-    unsafe { *argument.cast::<Target>() }.release();
-}
-
 /// Copies `text` to the page that sysfs gave, and returns its length.
 ///
 /// # Safety
@@ -168,26 +163,31 @@ global_lock! {
     pub(super) unsafe(uninit) static TEXT_LOCK: Mutex<()> = ();
 }
 
-/// The value of a text parameter. `TEXT_LOCK` guards all of them.
-pub(crate) struct TextCell(UnsafeCell<Text>);
+/// The value of a text parameter and its length, in place so that there is nothing to free.
+/// `TEXT_LOCK` guards all of them.
+pub(crate) struct TextCell(UnsafeCell<([u8; PAGE_SIZE], usize)>);
 
 // SAFETY: Every access holds `TEXT_LOCK`.
 unsafe impl Sync for TextCell {}
 
 impl TextCell {
     pub(crate) const fn new() -> Self {
-        Self(UnsafeCell::new(Text::new()))
+        Self(UnsafeCell::new(([0; PAGE_SIZE], 0)))
     }
 
     pub(crate) fn get(&self) -> Result<Text> {
         let _guard = TEXT_LOCK.lock();
         // SAFETY: The lock is held.
-        Text::copy(unsafe { &*self.0.get() })
+        let (bytes, len) = unsafe { &*self.0.get() };
+        Text::copy(core::str::from_utf8(&bytes[..*len]).or(Err(EINVAL))?)
     }
 
-    pub(crate) fn set(&self, text: Text) {
+    pub(crate) fn set(&self, text: &str) -> Result {
         let _guard = TEXT_LOCK.lock();
         // SAFETY: The lock is held.
-        unsafe { *self.0.get() = text };
+        let (bytes, len) = unsafe { &mut *self.0.get() };
+        bytes.get_mut(..text.len()).ok_or(EINVAL)?.copy_from_slice(text.as_bytes());
+        *len = text.len();
+        Ok(())
     }
 }

@@ -109,6 +109,30 @@ fn a_full_target_fails_the_sync_once_and_the_cache_does_not_hide_it() {
 }
 
 #[test]
+fn a_read_does_not_bring_back_a_page_whose_write_back_failed_meanwhile() {
+    let bench = Bench::new();
+    let (server, client) = (bench.server(&["ost memory_store_mb=1"]), bench.client(1, &[]));
+    client.write(0, 256, 5);
+    drop_rule(&server, "add 0 opcode=OST_READ message=reply count=1");
+    client.read(255, 2);
+    assert_eq!((client.sync(), client.read(255, 1)), (Err(ENOSPC), vec![0]));
+}
+
+#[test]
+fn the_oldest_locks_are_given_back_unasked() {
+    let bench = Bench::new();
+    let (server, client) = (bench.server(&[]), bench.client(1, &[]));
+    client.run(|client| async move {
+        for number in 1..=4100 {
+            client.read(ObjectId::numbered(number), 0, 1, ReadPolicy::Direct).await.unwrap();
+        }
+    });
+    bench.pass(1);
+    let count = server.read("/sys/fs/lustre/ldlm/namespaces/filter-lustre-OST0000_UUID/lock_count");
+    assert_eq!(count.unwrap(), "4000\n");
+}
+
+#[test]
 fn an_eviction_is_noticed_and_reported_although_the_reply_that_tells_of_it_is_lost() {
     let bench = Bench::new();
     let (server, client) = (bench.server(&[]), bench.client(1, &[]));

@@ -292,6 +292,19 @@ fn a_get_that_times_out_while_it_is_being_sent_ends_its_wait_and_leaks_nothing()
     assert_eq!(events(&client, "left")[0].1, "left credits=0 buffers=0 descriptors=0 messages=0");
 }
 
+#[test]
+fn bulk_that_its_sender_has_given_up_does_not_pile_up_for_a_stalled_peer() {
+    let bench = Bench::new();
+    let (_router, client) = (router(&bench, &[]), client(&bench, 1, &[]));
+    bench.pass(1);
+    client.write(CONTROL, "quiesce").unwrap();
+    client.enter(|| {
+        let put = || Put { from: None, to: nid(ROUTER), aim: AIM, payload: numbered(1 << 20).1 };
+        (0..50).for_each(|_| drop(Lnet::put_with_ack(&module::find().unwrap(), put()).unwrap()));
+    });
+    assert!(client.read("/sys/kernel/debug/libcfs/census").unwrap().contains(" pages=256 "));
+}
+
 /// LU-8429.
 #[test]
 fn with_to_reconn_disable_a_peer_that_timed_out_is_left_alone_until_it_calls() {
