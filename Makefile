@@ -42,7 +42,7 @@ modules_install:
 endif
 
 tools_install:
-	install -D -t $(DESTDIR)$(PREFIX)/sbin $(tools-dir)/lctl
+	install -D -t $(DESTDIR)$(PREFIX)/sbin $(tools-dir)/lctl $(tools-dir)/lnetctl
 	install -D -t $(DESTDIR)$(PREFIX)/bin $(tools-dir)/lustre-lab
 
 demo:

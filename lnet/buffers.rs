@@ -6,11 +6,12 @@
 
 use crate::{params::Params, MAX_PAYLOAD};
 use libcfs::{
-    param::Number,
     prelude::*,
     sync::{Permit, Semaphore},
 };
 
+/// The most buffers in one pool.
+pub(crate) const MAX_BUFFERS: u32 = 1 << 20;
 const SMALL_PAYLOAD: usize = 4096;
 
 pub(crate) struct Pool {
@@ -23,18 +24,23 @@ pub(crate) struct RouterBuffers(pub(crate) [Pool; 3]);
 
 impl RouterBuffers {
     pub(crate) fn new(params: &Params) -> Result<Self> {
+        let pool = |max_payload| Semaphore::new(0).map(|credits| Pool { max_payload, credits });
+        let this = Self([pool(0)?, pool(SMALL_PAYLOAD)?, pool(MAX_PAYLOAD)?]);
+        this.resize(params);
+        Ok(this)
+    }
+
+    /// Gives the pools the sizes that `params` ask for.
+    pub(crate) fn resize(&self, params: &Params) {
         // By default Lustre's count, but no more than fits the given fraction of memory.
-        let pool = |setting: &Number, max_payload: usize, usual: u64, fraction: u64| {
-            let fitting = libcfs::total_memory() / fraction / max_payload.max(1) as u64;
+        let defaults = [(2048, 1), (16384, 32), (1024, 8)];
+        for (index, (usual, fraction)) in defaults.into_iter().enumerate() {
+            let (pool, setting) = (&self.0[index], params.router_buffers()[index]);
+            let fitting = libcfs::total_memory() / fraction / pool.max_payload.max(1) as u64;
             let count =
                 if setting.is_on() { setting.get() } else { fitting.clamp(8, usual) as u32 };
-            Semaphore::new(count).map(|credits| Pool { max_payload, credits })
-        };
-        Ok(Self([
-            pool(&params.tiny_router_buffers, 0, 2048, 1)?,
-            pool(&params.small_router_buffers, SMALL_PAYLOAD, 16384, 32)?,
-            pool(&params.large_router_buffers, MAX_PAYLOAD, 1024, 8)?,
-        ]))
+            pool.credits.set_total(count);
+        }
     }
 
     pub(crate) async fn acquire(&self, payload_len: usize) -> Permit {

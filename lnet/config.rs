@@ -7,8 +7,10 @@ mod ip2nets;
 mod networks;
 mod routes;
 
+pub use expand::expand;
 pub use ip2nets::parse_ip2nets;
-pub use networks::{parse_networks, NetSpec};
+pub(crate) use ip2nets::NO_MATCH;
+pub use networks::{parse_networks, NetSpec, Tunables};
 pub use routes::{parse_routes, RouteSpec};
 
 use libcfs::{prelude::*, text::trim};

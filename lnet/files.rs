@@ -2,7 +2,7 @@
 
 //! The files in `/sys/kernel/debug/lnet`. The tables have Lustre's columns.
 
-use crate::{Lnet, Network, Nid};
+use crate::{admin::Administration, startup::Nets, Lnet, Nid};
 use core::fmt::Display;
 use libcfs::{
     files::{Directory, Files, Tree},
@@ -12,11 +12,12 @@ use libcfs::{
     task::block_on,
 };
 
-const DEFAULT_PING_TIMEOUT: u32 = 5;
+pub(crate) const DEFAULT_PING_TIMEOUT: u32 = 5;
 
 type Table = fn(&Lnet, &mut Text) -> Result;
 
-pub(crate) fn create(lnet: &Arc<Lnet>) -> Result<Files> {
+pub(crate) fn create(admin: &Arc<Administration>) -> Result<Files> {
+    let lnet = &admin.lnet;
     let mut files = Files::new(Directory::root(Tree::Debugfs, "lnet")?);
     let tables: [(&str, Table); 6] = [
         ("nis", interfaces),
@@ -30,26 +31,23 @@ pub(crate) fn create(lnet: &Arc<Lnet>) -> Result<Files> {
         let lnet = lnet.clone();
         files.show(name, move |out| show(&lnet, out))?;
     }
-    let (owner, held) = (lnet.clone(), new_mutex!(None)?);
-    files.command("network", move |text, _| switch_network(&owner, &held, text))?;
+    // Lustre's `lnetctl global show` fails without it. Here each driver has its own timeout.
+    files.show("lnet_lnd_timeout", |out| out.push("0\n"))?;
+    let admin = admin.clone();
+    files.command("network", move |text, _| switch_network(&admin, text))?;
     let owner = lnet.clone();
     files.command("ping", move |text, out| ping(&owner, text, out))?;
     Ok(files)
 }
 
-/// `held` is the administrator's own hold on the network, beside those of other modules.
-fn switch_network(lnet: &Arc<Lnet>, held: &Mutex<Option<Network>>, text: &str) -> Result {
-    let mut held = held.lock();
+fn switch_network(admin: &Administration, text: &str) -> Result {
     if text.eq_ignore_ascii_case("up") {
-        *held = Some(Network::up(lnet.clone())?);
-    } else if !text.eq_ignore_ascii_case("down") {
-        return Err(refuse!(EINVAL, "network: {text:?} is refused: expected up or down"));
-    } else if lnet.users() > usize::from(held.is_some()) {
-        return Err(refuse!(EBUSY, "network: another module is using LNet"));
+        admin.configure(Nets::FromParameters)
+    } else if text.eq_ignore_ascii_case("down") {
+        admin.unconfigure().map_err(|it| refuse!(it.error, "network: {}", it.reason))
     } else {
-        *held = None;
+        Err(refuse!(EINVAL, "network: {text:?} is refused: expected up or down"))
     }
-    Ok(())
 }
 
 fn ping(lnet: &Arc<Lnet>, text: &str, out: &mut Text) -> Result {
@@ -85,7 +83,7 @@ fn heading(out: &mut Text, widths: &[isize], titles: &str) -> Result {
     row(out, widths, &cells)
 }
 
-fn state(is_up: bool) -> &'static dyn Display {
+pub(crate) fn state(is_up: bool) -> &'static dyn Display {
     if is_up {
         &"up"
     } else {

@@ -47,6 +47,7 @@ impl Interface {
             .ok_or_else(|| refuse!(ENODEV, "{net}: its driver, {module}, cannot be loaded"))?;
         let (mut settings, link) = driver.open(spec)?;
         drop(driver);
+        spec.tunables.apply(&mut settings);
         let buffer_credits = [settings.peer_buffer_credits, lnet.params.peer_buffer_credits.get()];
         let buffer_credits = buffer_credits.into_iter().find(|&credits| credits > 0);
         settings.peer_buffer_credits = buffer_credits.unwrap_or(settings.peer_credits);

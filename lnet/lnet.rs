@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod admin;
 pub mod config;
 pub mod driver;
 pub mod params;
@@ -15,6 +16,7 @@ pub mod wire;
 mod buffers;
 mod descriptor;
 mod dialer;
+mod fault;
 mod files;
 mod interface;
 mod message;
@@ -23,6 +25,7 @@ mod peer;
 mod ping;
 mod portals;
 mod receive;
+mod reconfigure;
 mod route;
 mod router_pinger;
 mod send;
@@ -36,11 +39,14 @@ pub use portals::MatchEntry;
 pub use send::{Get, Put};
 pub use startup::Network;
 
+use admin::Administration;
 use libcfs::{
+    control::{Device, Family},
     files::Files,
     module::{self, Published},
     param::Handle,
     prelude::*,
+    task::Scope,
 };
 use params::Params;
 
@@ -60,6 +66,7 @@ pub struct Lnet {
     routes: Mutex<route::RouteTable>,
     portals: portals::Portals,
     buffers: buffers::RouterBuffers,
+    faults: fault::Faults,
     stats: stats::Stats,
 }
 
@@ -76,6 +83,7 @@ impl Lnet {
             routes: new_mutex!(route::RouteTable::default())?,
             portals: portals::Portals::new(incarnation)?,
             buffers: buffers::RouterBuffers::new(&params)?,
+            faults: fault::Faults::new()?,
             stats: stats::Stats::default(),
             params,
         })
@@ -113,6 +121,9 @@ libcfs::module! {
 }
 
 struct LnetModule {
+    _family: Family,
+    _device: Device,
+    _on_load: Scope,
     _files: Files,
     _published: Published<Lnet>,
 }
@@ -120,6 +131,20 @@ struct LnetModule {
 impl module::Module for LnetModule {
     fn load() -> Result<Self> {
         let lnet = Lnet::new()?;
-        Ok(Self { _files: files::create(&lnet)?, _published: module::publish(lnet)? })
+        let admin = Administration::new(lnet.clone())?;
+        let (_files, _published) = (files::create(&admin)?, module::publish(lnet.clone())?);
+        let _on_load = Scope::new()?;
+        if lnet.params.config_on_load.is_on() {
+            // A driver cannot load until this module has finished loading.
+            let admin = admin.clone();
+            _on_load.spawn(async move {
+                if let Err(error) = admin.configure(startup::Nets::FromParameters) {
+                    error!("config_on_load: cannot bring LNet up: {error}");
+                }
+            })?;
+        }
+        let _device = Device::new("lnet", THIS_MODULE, admin.clone())?;
+        let _family = Family::new(&admin::wire::FAMILY, THIS_MODULE, admin)?;
+        Ok(Self { _family, _device, _on_load, _files, _published })
     }
 }

@@ -11,6 +11,8 @@ libcfs::parameters! {
     routes: FreeText = Spec::text();
     /// Whether this node is a router.
     forwarding: Choice = Spec::choice(&["disabled", "enabled"]);
+    /// Bring the nets up when the module is loaded, as `lctl network up` would.
+    config_on_load: Number = Spec::number(0, 0, 1);
     /// Seconds between pings to a live router; 0 sends none.
     live_router_check_interval: Number = Spec::number(60, 0, DAY).writable();
     /// Seconds between pings to a dead router; 0 sends none.
@@ -26,11 +28,11 @@ libcfs::parameters! {
     /// Treat a router as dead as soon as its driver cannot reach it.
     auto_down: Number = Spec::number(1, 0, 1);
     /// Messages without payload that a router holds at once; 0 means 2048.
-    tiny_router_buffers: Number = Spec::number(0, 0, 1 << 20);
+    tiny_router_buffers: Number = Spec::number(0, 0, crate::buffers::MAX_BUFFERS);
     /// Messages of up to 4 KiB that a router holds at once; 0 fits the node's memory.
-    small_router_buffers: Number = Spec::number(0, 0, 1 << 20);
+    small_router_buffers: Number = Spec::number(0, 0, crate::buffers::MAX_BUFFERS);
     /// Messages of up to 1 MiB that a router holds at once; 0 fits the node's memory.
-    large_router_buffers: Number = Spec::number(0, 0, 1 << 20);
+    large_router_buffers: Number = Spec::number(0, 0, crate::buffers::MAX_BUFFERS);
     /// Router buffers that one peer may fill, unless its driver says; 0 means its `peer_credits`.
     peer_buffer_credits: Number = Spec::number(0, 0, 65536);
     /// Who may connect over TCP: only privileged source ports, anyone, or nobody.
@@ -41,9 +43,36 @@ libcfs::parameters! {
     accept_backlog: Number = Spec::number(127, 1, 65535);
     /// Seconds within which a new connection must introduce itself.
     accept_timeout: Number = Spec::number(5, 1, DAY).writable();
+    /// Fixed: the most interfaces that a node can have.
+    lnet_interfaces_max: Fixed = Spec::fixed(200);
+    /// Fixed: this node answers discovery, but starts none.
+    lnet_peer_discovery_disabled: Fixed = Spec::fixed(1);
+    /// Fixed: a message is taken whichever router it came through.
+    lnet_drop_asym_route: Fixed = Spec::fixed(0);
+    /// Fixed: LNet resends nothing, and leaves that to its users.
+    lnet_retry_count: Fixed = Spec::fixed(0);
+    /// Fixed: LNet sets a message no deadline beyond those of its driver and its sender.
+    lnet_transaction_timeout: Fixed = Spec::fixed(0);
+    /// Fixed: senders wait for their own ACKs and REPLYs.
+    lnet_response_tracking: Fixed = Spec::fixed(0);
+    /// Fixed: interfaces have no health values.
+    lnet_health_sensitivity: Fixed = Spec::fixed(0);
+    /// Fixed: without health values there are no recovery pings.
+    lnet_recovery_interval: Fixed = Spec::fixed(0);
+    /// Fixed: without health values there are no recovery pings.
+    lnet_recovery_limit: Fixed = Spec::fixed(0);
+    /// Fixed: there are no recovery pings, but Lustre's `lnetctl import` refuses 0.
+    lnet_max_recovery_ping_interval: Fixed = Spec::fixed(900);
+    /// Fixed: a router is either used in full or not at all.
+    router_sensitivity_percentage: Fixed = Spec::fixed(100);
 }
 
 impl Params {
+    /// The sizes of the pools, smallest first.
+    pub(crate) fn router_buffers(&self) -> [&libcfs::param::Number; 3] {
+        [&self.tiny_router_buffers, &self.small_router_buffers, &self.large_router_buffers]
+    }
+
     /// The time between pings to a router; zero for none.
     pub(crate) fn router_check_interval(&self, is_alive: bool) -> libcfs::time::Duration {
         let own = if is_alive {

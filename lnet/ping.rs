@@ -3,13 +3,13 @@
 //! Pings and pushes: how nodes learn of each other's interfaces.
 
 use crate::{
-    descriptor::{Event, Sink},
+    descriptor::{Descriptor, Event, Sink},
     route::Report,
     wire::{Command, Header, InterfaceStatus, PingInfo, LUSTRE_PID},
     Get, Lnet, Nid, Put,
 };
 use core::sync::atomic::Ordering::Relaxed;
-use libcfs::{payload::Payload, prelude::*, time::within};
+use libcfs::{payload::Payload, prelude::*, time::before};
 
 fn decode(payload: Payload) -> Result<PingInfo> {
     PingInfo::decode(payload.contiguous()?.as_bytes().ok_or(EPROTO)?)
@@ -18,9 +18,15 @@ fn decode(payload: Payload) -> Result<PingInfo> {
 impl Lnet {
     /// Asks `nid` to describe itself.
     pub async fn ping(this: &Arc<Self>, nid: Nid, timeout: Duration) -> Result<PingInfo> {
-        let sink = Sink::Bytes(PingInfo::MAX_LEN);
-        let descriptor = Self::get(this, Get { from: None, to: nid, aim: PingInfo::AIM, sink })?;
-        match within(timeout, descriptor.next_event()).await? {
+        Self::finish_ping(Self::start_ping(this, None, nid)?, now() + timeout).await
+    }
+
+    pub(crate) fn start_ping(this: &Arc<Self>, from: Option<Nid>, to: Nid) -> Result<Descriptor> {
+        Self::get(this, Get { from, to, aim: PingInfo::AIM, sink: Sink::Bytes(PingInfo::MAX_LEN) })
+    }
+
+    pub(crate) async fn finish_ping(descriptor: Descriptor, deadline: Instant) -> Result<PingInfo> {
+        match before(deadline, descriptor.next_event()).await? {
             Event::Replied(payload) => decode(payload),
             Event::SendFailed(error) => Err(error),
             _ => Err(EPROTO),
@@ -45,7 +51,7 @@ impl Lnet {
         }
     }
 
-    fn push_to_all(this: &Arc<Self>) -> Result {
+    pub(crate) fn push_to_all(this: &Arc<Self>) -> Result {
         let payload = Payload::from_bytes(this.describe()?.encode()?)?;
         for interface in this.all_interfaces()?.iter().filter(|interface| interface.is_up()) {
             for peer in interface.all_peers()?.iter().filter(|peer| peer.can_send()) {

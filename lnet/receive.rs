@@ -4,10 +4,11 @@
 
 use crate::{
     descriptor::{Arrival, Event, Mailbox, Sink},
+    fault::Faults,
     interface::Interface,
     peer::Peer,
     wire::{Command, Header, PingInfo},
-    Lnet,
+    Lnet, Nid,
 };
 use libcfs::{
     payload::{Buffer, Payload},
@@ -30,6 +31,8 @@ enum Recipient {
 /// A message whose header has arrived. The driver fills its buffer, and then delivers it.
 pub struct Incoming {
     lnet: Arc<Lnet>,
+    /// The interface that it came by.
+    local: Nid,
     header: Header,
     buffer: Buffer,
     fate: Fate,
@@ -67,7 +70,8 @@ impl Incoming {
             Fate::Forward(_) | Fate::Drop => None,
         };
         let by_size = if len < 1024 { Sink::Bytes(len) } else { Sink::Pages(len) };
-        Ok(Self { buffer: sink.unwrap_or(by_size).allocate(len)?, lnet, header, fate })
+        let buffer = sink.unwrap_or(by_size).allocate(len)?;
+        Ok(Self { buffer, lnet, local: interface.nid(), header, fate })
     }
 
     /// Room for exactly the payload that the header announced.
@@ -77,23 +81,36 @@ impl Incoming {
 
     /// Passes the message on, now that its buffer is filled.
     pub fn deliver(self) {
-        let Self { lnet, header, buffer, fate } = self;
-        match (fate, buffer.freeze()) {
-            (Fate::Deliver(recipient), Ok(payload)) => deliver(&lnet, recipient, header, payload),
-            (Fate::Forward(credits), Ok(payload)) => {
-                Lnet::relay(&lnet, header, payload, Some(credits));
-            }
-            _ => lnet.stats.dropped.count(header.payload_len as usize),
+        let Self { lnet, local, header, buffer, fate } = self;
+        match buffer.freeze() {
+            Ok(payload) => Faults::screen(&lnet, local, Received { header, payload, fate }),
+            Err(_) => lnet.stats.dropped.count(header.payload_len as usize),
+        }
+    }
+}
+
+/// A message that has arrived in full.
+pub(crate) struct Received {
+    pub(crate) header: Header,
+    payload: Payload,
+    fate: Fate,
+}
+
+impl Received {
+    pub(crate) fn pass_on(self, lnet: &Arc<Lnet>) {
+        let Self { header, payload, fate } = self;
+        match fate {
+            Fate::Deliver(recipient) => deliver(lnet, recipient, header, payload),
+            Fate::Forward(credits) => Lnet::relay(lnet, header, payload, Some(credits)),
+            Fate::Drop => lnet.stats.dropped.count(payload.len()),
         }
     }
 }
 
 /// Delivers a message that this node sent to itself.
 pub(crate) fn deliver_locally(lnet: &Arc<Lnet>, header: Header, payload: Payload) {
-    match recipient(lnet, &header) {
-        Some(recipient) => deliver(lnet, recipient, header, payload),
-        None => lnet.stats.dropped.count(payload.len()),
-    }
+    let fate = recipient(lnet, &header).map_or(Fate::Drop, Fate::Deliver);
+    Faults::screen(lnet, Nid::LOOPBACK, Received { header, payload, fate });
 }
 
 /// Who takes the message, provided that it fits.

@@ -108,6 +108,31 @@ impl RouteTable {
         Ok(new_flag)
     }
 
+    /// Removes a route, or what a failed [`Self::add`] has left of it. Returns whether its gateway
+    /// has gone too.
+    pub(crate) fn remove(&mut self, net: Net, gateway: Nid) -> bool {
+        if let Some(remote) = self.nets.get_mut(&net) {
+            remote.routes.retain(|route| route.spec.gateway != gateway);
+            if remote.routes.is_empty() {
+                self.nets.remove(&net);
+            }
+        }
+        self.judge_net(net);
+        let is_unused = self.routes().all(|route| route.spec.gateway != gateway);
+        is_unused && self.gateways.remove(&gateway).is_some()
+    }
+
+    pub(crate) fn find(&self, net: Net, gateway: Nid) -> Option<RouteSpec> {
+        let routes = self.nets.get(&net)?.routes.iter();
+        routes.map(|route| route.spec).find(|spec| spec.gateway == gateway)
+    }
+
+    /// Whether the gateway is itself on the net that `route` leads to, once it has said.
+    pub(crate) fn is_single_hop(&self, route: &RouteSpec) -> Option<bool> {
+        let info = self.gateways.get(&route.gateway)?.description.as_ref()?;
+        Some(info.interfaces.iter().any(|interface| interface.nid.net() == route.net))
+    }
+
     /// The gateway whose turn it is among the best that lead to `net`.
     pub(crate) fn choose(&mut self, net: Net, avoid_asymmetry: bool) -> Result<Nid> {
         if core::mem::replace(&mut self.avoid_asymmetry, avoid_asymmetry) != avoid_asymmetry {

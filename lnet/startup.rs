@@ -6,13 +6,23 @@ use crate::{
     config::{parse_ip2nets, parse_networks, parse_routes, NetSpec, RouteSpec},
     driver::Settings,
     interface::Interface,
-    router_pinger, Lnet,
+    router_pinger, Lnet, Net, Nid,
 };
-use libcfs::{prelude::*, task::Scope};
+use libcfs::{collections::Map, prelude::*, task::Scope};
 
 pub(crate) struct Running {
     users: usize,
-    router_pingers: Scope,
+    /// One for each gateway.
+    router_pingers: Map<Nid, Scope>,
+}
+
+/// What LNet comes up with.
+#[derive(Clone, Copy)]
+pub(crate) enum Nets {
+    /// The nets and routes that the module's parameters list.
+    FromParameters,
+    /// Only `lo`.
+    None,
 }
 
 /// Keeps LNet's interfaces up.
@@ -21,10 +31,14 @@ pub struct Network(Arc<Lnet>);
 impl Network {
     /// Brings LNet up as its parameters say, unless it is up. This sleeps, and may load drivers.
     pub fn up(lnet: Arc<Lnet>) -> Result<Self> {
+        Self::up_with(lnet, Nets::FromParameters)
+    }
+
+    pub(crate) fn up_with(lnet: Arc<Lnet>, nets: Nets) -> Result<Self> {
         let mut running = lnet.running.lock();
         match &mut *running {
             Some(running) => running.users += 1,
-            None => *running = Some(start(&lnet)?),
+            None => *running = Some(start(&lnet, nets)?),
         }
         drop(running);
         Ok(Self(lnet))
@@ -56,12 +70,21 @@ impl Lnet {
     }
 }
 
-fn start(lnet: &Arc<Lnet>) -> Result<Running> {
-    let nets = configured_nets(lnet)?;
-    let routes = parse_routes(&lnet.params.routes.get()?).map_err(|it| it.report("routes"))?;
-    let running = Running { users: 1, router_pingers: Scope::new()? };
+fn start(lnet: &Arc<Lnet>, nets: Nets) -> Result<Running> {
+    let (nets, routes) = match nets {
+        Nets::FromParameters => (
+            configured_nets(lnet)?,
+            parse_routes(&lnet.params.routes.get()?).map_err(|it| it.report("routes"))?,
+        ),
+        Nets::None => Default::default(),
+    };
+    let mut running = Running { users: 1, router_pingers: Map::new() };
+    // Sites give all their nodes one list, from which each takes the routes that it can use.
+    let mut usable = routes.iter().filter(|route| {
+        lnet.interface_on(route.net).is_none() && lnet.interface_on(route.gateway.net()).is_some()
+    });
     let started = (nets.iter().try_for_each(|net| add_interface(lnet, net)))
-        .and_then(|()| routes.iter().try_for_each(|&route| add_route(lnet, &running, route)));
+        .and_then(|()| usable.try_for_each(|&route| running.add_route(lnet, route)));
     match started {
         Ok(()) => Ok(running),
         Err(error) => {
@@ -82,7 +105,10 @@ fn configured_nets(lnet: &Lnet) -> Result<Vec<NetSpec>> {
     }
 }
 
-fn add_interface(lnet: &Arc<Lnet>, spec: &NetSpec) -> Result {
+pub(crate) fn add_interface(lnet: &Arc<Lnet>, spec: &NetSpec) -> Result {
+    if lnet.interfaces.lock().len() >= lnet.params.lnet_interfaces_max.get() as usize {
+        return Err(refuse!(ENOSPC, "{}: there are lnet_interfaces_max nets already", spec.net));
+    }
     lnet.interfaces.lock().reserve(1)?;
     let interface = Interface::open(lnet, spec)?;
     let Settings { credits, peer_credits, peer_buffer_credits, .. } = interface.settings;
@@ -91,20 +117,27 @@ fn add_interface(lnet: &Arc<Lnet>, spec: &NetSpec) -> Result {
     lnet.interfaces.lock().push(interface)
 }
 
-fn add_route(lnet: &Arc<Lnet>, running: &Running, route: RouteSpec) -> Result {
-    // Sites give all their nodes one list, from which each takes the routes that it can use.
-    if lnet.interface_on(route.net).is_some() || lnet.interface_on(route.gateway.net()).is_none() {
-        return Ok(());
+impl Running {
+    /// After a failure, [`Self::remove_route`] tidies up.
+    pub(crate) fn add_route(&mut self, lnet: &Arc<Lnet>, route: RouteSpec) -> Result {
+        let is_alive = !lnet.params.check_routers_before_use.is_on();
+        let Some(wants_check) = lnet.routes.lock().add(route, is_alive)? else { return Ok(()) };
+        let pinger = Scope::new()?;
+        pinger.spawn(router_pinger::watch(lnet.clone(), route.gateway, wants_check))?;
+        self.router_pingers.insert(route.gateway, pinger).map(drop)
     }
-    let is_alive = !lnet.params.check_routers_before_use.is_on();
-    let new_gateway = lnet.routes.lock().add(route, is_alive)?;
-    new_gateway.map_or(Ok(()), |wants_check| {
-        running.router_pingers.spawn(router_pinger::watch(lnet.clone(), route.gateway, wants_check))
-    })
+
+    pub(crate) fn remove_route(&mut self, lnet: &Lnet, net: Net, gateway: Nid) {
+        let is_unused = lnet.routes.lock().remove(net, gateway);
+        if is_unused {
+            self.router_pingers.remove(&gateway);
+        }
+    }
 }
 
 fn stop(lnet: &Lnet, running: Running) {
     drop(running.router_pingers);
+    lnet.faults.clear();
     *lnet.routes.lock() = Default::default();
     let interfaces = core::mem::take(&mut *lnet.interfaces.lock());
     for interface in &interfaces {

@@ -35,6 +35,14 @@ pub(crate) struct Stats {
 }
 
 impl Stats {
+    pub(crate) fn reset(&self) {
+        for counter in [&self.sent, &self.received, &self.routed, &self.dropped] {
+            counter.messages.store(0, Relaxed);
+            counter.bytes.store(0, Relaxed);
+        }
+        self.most_in_flight.store(self.in_flight.load(Relaxed), Relaxed);
+    }
+
     /// Messages that are queued or with a driver: now, and at the most.
     pub(crate) fn in_flight(&self) -> (u64, u64) {
         (self.in_flight.load(Relaxed), self.most_in_flight.load(Relaxed))

@@ -67,6 +67,7 @@ codes! {
     EEXIST = 17, "Exists already.";
     ENODEV = 19, "No such device.";
     EINVAL = 22, "Invalid argument.";
+    ENOTTY = 25, "No such ioctl.";
     EFBIG = 27, "Too large.";
     ENOSPC = 28, "No space left.";
     EPIPE = 32, "The other end is closed.";

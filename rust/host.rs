@@ -3,6 +3,7 @@
 //! The twin of `linux`: machines, a clock and a network, simulated on one thread from a seed.
 
 pub(crate) mod alloc;
+pub(crate) mod control;
 pub(crate) mod files;
 pub(crate) mod map;
 pub(crate) mod misc;

@@ -8,6 +8,7 @@
 pub mod alloc;
 pub mod census;
 pub mod collections;
+pub mod control;
 pub mod error;
 pub mod files;
 pub mod future;

@@ -3,6 +3,7 @@
 //! Safe wrappers around the running kernel.
 
 pub(crate) mod alloc;
+pub(crate) mod control;
 pub(crate) mod files;
 pub(crate) mod map;
 pub(crate) mod misc;

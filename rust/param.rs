@@ -141,6 +141,44 @@ impl Parameter for Number {
     }
 }
 
+/// A setting of Lustre's that has only one value here.
+///
+/// Another value is logged and ignored, so that a site's configuration still loads.
+pub struct Fixed {
+    spec: &'static Spec,
+    value: u32,
+}
+
+impl Fixed {
+    #[doc(hidden)]
+    pub const fn new(spec: &'static Spec) -> Self {
+        let Kind::Number { default, .. } = spec.kind else { panic!("expected `Spec::fixed`") };
+        Self { spec, value: default }
+    }
+
+    /// The value.
+    pub fn get(&self) -> u32 {
+        self.value
+    }
+}
+
+impl Parameter for Fixed {
+    fn spec(&self) -> &'static Spec {
+        self.spec
+    }
+
+    fn parse(&self, text: &str) -> Result {
+        if parse_number(text).ok_or(EINVAL)? != self.value {
+            warn!("{}: {text} is ignored, as it is always {}", self.spec.name, self.value);
+        }
+        Ok(())
+    }
+
+    fn show(&self, out: &mut Text) -> Result {
+        write!(out, "{}", self.value)
+    }
+}
+
 /// One of a few words.
 pub struct Choice {
     spec: &'static Spec,

@@ -19,7 +19,7 @@ pub(super) fn numbers(item: &str) -> Option<impl Iterator<Item = u32>> {
 }
 
 /// Every word that `pattern` stands for, in order.
-pub(super) fn expand(pattern: &str) -> Result<Vec<Text>, Mistake> {
+pub fn expand(pattern: &str) -> Result<Vec<Text>, Mistake> {
     let mistake = |reason| Mistake::new(pattern, reason);
     let mut words = Vec::new();
     words.push(Text::new())?;

@@ -6,6 +6,8 @@ use super::{entries, expand::numbers, split_outside_brackets, Mistake, NetSpec};
 use crate::nid::decimal;
 use libcfs::{net::Interface, prelude::*};
 
+pub(crate) const NO_MATCH: &str = "no rule matches an address of this node";
+
 /// The nets of the rules that match one of `devices`. The first rule for a net wins.
 pub fn parse_ip2nets(text: &str, devices: &[Interface]) -> Result<Vec<NetSpec>, Mistake> {
     let mut specs: Vec<NetSpec> = Vec::new();
@@ -40,7 +42,7 @@ pub fn parse_ip2nets(text: &str, devices: &[Interface]) -> Result<Vec<NetSpec>, 
         }
     }
     if specs.is_empty() {
-        return Err(Mistake::new(text, "no rule matches an address of this node"));
+        return Err(Mistake::new(text, NO_MATCH));
     }
     specs.retain(|spec| spec.net.kind() != crate::NetType::LOOPBACK);
     Ok(specs)

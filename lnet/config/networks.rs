@@ -3,7 +3,7 @@
 //! `networks=`: a comma list of `net[(interface)][[partitions]]`.
 
 use super::{expand::numbers, split_outside_brackets, Mistake};
-use crate::{Net, NetType};
+use crate::{driver::Settings, Net, NetType};
 use libcfs::prelude::*;
 
 /// A local net to bring up.
@@ -13,6 +13,30 @@ pub struct NetSpec {
     pub net: Net,
     /// Its device. Without one, the driver chooses.
     pub device: Option<Text>,
+    /// What its administrator has chosen.
+    pub tunables: Tunables,
+}
+
+/// Values for one net, which LNet puts in place of the driver's `Settings` of the same names.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tunables {
+    /// Seconds of silence after which a router takes a peer for dead.
+    pub peer_timeout: Option<u32>,
+    /// Sends in flight to one peer.
+    pub peer_credits: Option<u32>,
+    /// Router buffers that one peer may fill.
+    pub peer_buffer_credits: Option<u32>,
+    /// Sends in flight on the interface.
+    pub credits: Option<u32>,
+}
+
+impl Tunables {
+    pub(crate) fn apply(self, to: &mut Settings) {
+        to.peer_timeout = self.peer_timeout.map_or(to.peer_timeout, seconds);
+        to.credits = self.credits.unwrap_or(to.credits);
+        to.peer_credits = self.peer_credits.unwrap_or(to.peer_credits).min(to.credits);
+        to.peer_buffer_credits = self.peer_buffer_credits.unwrap_or(to.peer_buffer_credits);
+    }
 }
 
 impl NetSpec {
@@ -39,7 +63,7 @@ impl NetSpec {
         if !rest.is_empty() && !partitions.is_some_and(are_numbers) {
             return Err(mistake("expected NET, NET(INTERFACE) or NET(INTERFACE)[PARTITIONS]"));
         }
-        Ok(Self { net, device })
+        Ok(Self { net, device, tunables: Tunables::default() })
     }
 }
 

@@ -35,6 +35,7 @@ pub(super) struct State {
     pub(super) parameters: RefCell<BTreeMap<TypeId, Arc<dyn Any + Send + Sync>>>,
     /// Directories have no operations.
     pub(super) files: RefCell<BTreeMap<String, Option<Rc<Operations>>>>,
+    pub(super) services: super::control::Services,
     pub(super) globals: RefCell<Option<Arc<Globals>>>,
     pub(super) census: Census,
     pub(super) has_events: Cell<bool>,
@@ -56,6 +57,7 @@ impl State {
             modules: RefCell::default(),
             parameters: RefCell::default(),
             files: RefCell::default(),
+            services: Default::default(),
             globals: RefCell::default(),
             census: Census::new(),
             has_events: Cell::new(false),

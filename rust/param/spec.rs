@@ -49,6 +49,11 @@ impl Spec {
         Self::of(Kind::Number { default, min, max })
     }
 
+    /// A number that can be written, but is always `value`.
+    pub const fn fixed(value: u32) -> Self {
+        Self::number(value, value, value).writable()
+    }
+
     /// One of `words`, the first by default.
     pub const fn choice(words: &'static [&'static str]) -> Self {
         Self::of(Kind::Choice(words))

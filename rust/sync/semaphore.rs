@@ -9,13 +9,14 @@ use core::{
     task::{Context, Poll},
 };
 
-/// A fixed number of credits. A clone shares them.
+/// A number of credits. A clone shares them.
 #[derive(Clone)]
 pub struct Semaphore(Arc<Mutex<Credits>>);
 
 struct Credits {
     total: u32,
-    free: u32,
+    /// More than `total` for a while after that was lowered.
+    taken: u32,
     lowest_balance: i64,
     waiters: Waiters,
 }
@@ -25,11 +26,11 @@ pub struct Permit(Semaphore);
 
 impl Credits {
     fn balance(&self) -> i64 {
-        i64::from(self.free) - self.waiters.len() as i64
+        i64::from(self.total) - i64::from(self.taken) - self.waiters.len() as i64
     }
 
     fn offer(&self) {
-        if self.free > 0 {
+        if self.taken < self.total {
             self.waiters.wake_first();
         }
     }
@@ -39,7 +40,7 @@ impl Semaphore {
     /// A semaphore with `total` free credits.
     pub fn new(total: u32) -> Result<Self> {
         let (lowest_balance, waiters) = (total.into(), Waiters::default());
-        new_arc(new_mutex!(Credits { total, free: total, lowest_balance, waiters })?).map(Self)
+        new_arc(new_mutex!(Credits { total, taken: 0, lowest_balance, waiters })?).map(Self)
     }
 
     /// Waits for a credit.
@@ -58,10 +59,18 @@ impl Semaphore {
         self.0.lock().total
     }
 
+    /// Changes the number of credits. Those that are taken stay with their holders.
+    pub fn set_total(&self, total: u32) {
+        let mut credits = self.0.lock();
+        if core::mem::replace(&mut credits.total, total) != total {
+            credits.lowest_balance = credits.balance();
+            credits.offer();
+        }
+    }
+
     /// The number of credits that are taken.
     pub fn in_use(&self) -> u32 {
-        let credits = self.0.lock();
-        credits.total - credits.free
+        self.0.lock().taken
     }
 
     /// Free credits less waiting tasks, now and at its lowest: how Lustre reports credits.
@@ -71,10 +80,10 @@ impl Semaphore {
     }
 
     fn take(&self, credits: &mut Credits, place: &mut Option<Position>) -> Option<Permit> {
-        if credits.free == 0 || !credits.waiters.is_turn_of(place) {
+        if credits.taken >= credits.total || !credits.waiters.is_turn_of(place) {
             return None;
         }
-        credits.free -= 1;
+        credits.taken += 1;
         credits.waiters.leave(place);
         credits.lowest_balance = credits.lowest_balance.min(credits.balance());
         credits.offer();
@@ -113,7 +122,7 @@ impl Drop for Waiter<'_> {
 impl Drop for Permit {
     fn drop(&mut self) {
         let mut credits = self.0 .0.lock();
-        credits.free += 1;
+        credits.taken -= 1;
         credits.offer();
     }
 }

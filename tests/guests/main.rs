@@ -2,6 +2,7 @@
 
 //! Tests that take several guests. `scripts/guest-tests` runs them.
 
+mod admin;
 mod tcp;
 
 use anyhow::Result;
@@ -45,6 +46,6 @@ fn trial(&(name, needs, test): &Test) -> Trial {
 fn main() {
     // The guests of one test need all the CPUs that there are.
     let arguments = Arguments { test_threads: Some(1), ..Arguments::from_args() };
-    let tests = [tcp::TESTS];
+    let tests = [admin::TESTS, tcp::TESTS];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

@@ -7,6 +7,7 @@ mod simulated {
     mod bench;
     mod lab;
 
+    mod admin;
     mod cache;
     mod checker;
     mod manual;

@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `import` and `export`.
+
+use super::*;
+
+const SITE: &str = "\
+# Réseau
+net:
+  - net type: tcp1
+    local NI(s):
+      - interfaces:
+          0: eth1
+        tunables:
+          peer_credits: 16
+route:
+  - net: o2ib
+    gateway: 10.32.0.[8-9]@tcp1
+    hop: 2
+routing:
+  enable: 1
+buffers:
+  large: 33
+";
+
+fn fresh(bench: &Bench) -> Machine {
+    node(bench, &["10.16.1.1", "10.32.1.1"], "stats reset")
+}
+
+fn import(machine: &Machine, option: &str, contents: impl AsRef<[u8]>) -> Result<String, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, contents).unwrap();
+    attempt(machine, &format!("import {option} {}", file.path().display()))
+}
+
+fn outcome(contents: impl AsRef<[u8]>) -> String {
+    let bench = Bench::new();
+    let machine = fresh(&bench);
+    assert_eq!(import(&machine, "--add", contents).unwrap(), "");
+    run(&machine, "export --backup")
+}
+
+#[test]
+fn what_export_prints_import_restores() {
+    let expected = outcome(SITE);
+    for line in ["peer_credits: 16", "gateway: 10.32.0.9@tcp1", "hop: 2", "enable: 1", "large: 33"]
+    {
+        assert!(expected.contains(line), "{line}");
+    }
+    let bench = Bench::new();
+    let machine = fresh(&bench);
+    import(&machine, "--add", SITE).unwrap();
+    bench.pass(1);
+    let full = run(&machine, "export");
+    // What is there already is no mistake.
+    import(&machine, "--add", &full).unwrap();
+    drop(bench);
+    assert_eq!(outcome(full), expected);
+    assert_eq!(outcome(&expected), expected);
+}
+
+#[test]
+fn files_are_read_as_people_save_them() {
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    let windows = format!("\u{feff}{}", SITE.replace('\n', "\r\n"));
+    let variants: [Vec<u8>; 8] = [
+        utf16(&windows, u16::to_le_bytes),
+        utf16(&windows, u16::to_be_bytes),
+        utf16(SITE, u16::to_le_bytes),
+        windows.into(),
+        SITE.chars().map(|latin1| latin1 as u8).collect(),
+        SITE.replace('\n', " \t\n\n").replace(": ", " :   ").into(),
+        SITE.to_uppercase().replace("ETH", "eth").into(),
+        SITE.replace("route:", "---\nroute:").replace("enable: 1", "enable: Yes").into(),
+    ];
+    let expected = outcome(SITE);
+    variants.iter().for_each(|variant| assert_eq!(outcome(variant), expected));
+}
+
+#[test]
+fn a_file_with_a_mistake_changes_nothing() {
+    let bench = Bench::new();
+    let machine = fresh(&bench);
+    let state = || run(&machine, "export --backup");
+    let before = state();
+    for (right, wrong, cause) in [
+        ("peer_credits", "peer_credit", "line 8: \"peer_credit\" is not a key of tunables"),
+        ("hop: 2", "hop: two", "line 12: hop: \"two\" is not a valid number"),
+        ("hop: 2", "net: o2ib1", "line 12: net is given twice"),
+        ("    hop", "\thop", "line 12: it is indented with a tab"),
+        ("buffers:", "bufers:", "line 15: \"bufers\" is not a section"),
+        ("0: eth1", "0: eth1\n          1: eth0", "line 5: a net can have only one interface"),
+        ("eth1", "eth9", "line 3: tcp1: eth9 is missing"),
+        ("[8-9]@tcp1", "8@tcp[1-2]", "line 10: the gateway 10.32.0.8@tcp2 is not on a local net"),
+        ("33", "3333333", "large 3333333 is refused; expected -1 to 1048576; nothing was changed"),
+        (SITE, "# empty", "there is nothing to import"),
+    ] {
+        let message = import(&machine, "--add", SITE.replace(right, wrong)).unwrap_err();
+        assert!(message.contains(cause), "{message}");
+        assert_eq!(state(), before, "{wrong}");
+    }
+    import(&machine, "--add", SITE).unwrap();
+    let configured = state();
+    assert!(import(&machine, "--del", SITE.replace("eth1", "eth0")).is_err());
+    assert_eq!(state().len(), configured.len());
+    import(&machine, "--del", SITE).unwrap();
+    assert_eq!(state(), before);
+}
+
+#[test]
+fn ip2nets_takes_the_first_rule_that_matches() {
+    let rule = |net, range| format!("- net-spec: {net}\n  ip-range:\n    0: {range}\n");
+    let rules = [("tcp", "10.99.*.*"), ("tcp2", "10.[30-39].*.*"), ("tcp2", "10.16.*.*")];
+    let nets = outcome(format!("ip2nets:\n{}", rules.map(|it| rule(it.0, it.1)).concat()));
+    assert!(nets.contains("net type: tcp2\n") && nets.contains("0: eth1\n"));
+    assert_eq!(nets.matches("net type").count(), 1);
+}
+
+#[test]
+fn settings_that_have_no_effect_are_pointed_out() {
+    let bench = Bench::new();
+    let notes =
+        import(&fresh(&bench), "--add", "global:\n  drop_asym_route: 0\n  retry_count: 2\n");
+    let notes = notes.unwrap();
+    assert!(notes.ends_with("line 3 is ignored: retry_count is always 0 in this LNet\n"));
+    assert_eq!(notes.lines().count(), 1);
+}
