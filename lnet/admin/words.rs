@@ -45,7 +45,8 @@ impl<'a> Iterator for Words<'a> {
             _ => return None,
         };
         self.0 = rest;
-        Some(word)
+        // After a list in brackets, Lustre's tools send YAML's end marker too.
+        Some(if word == Word::Text("...") { Word::Start } else { word })
     }
 }
 

@@ -62,7 +62,7 @@ fn lustres_tools_configure_our_modules_and_ping_through_a_router(lab: &Lab) -> R
         Ok(())
     };
     theirs("lnetctl lnet configure")?;
-    theirs("lnetctl net add --net tcp --if eth0 --peer-credits 16 --skip-mr-route-setup")?;
+    theirs("lnetctl net add --net tcp --if eth0 -c 16 --cpt [0] --skip-mr-route-setup")?;
     theirs("lnetctl route add --net tcp1 --gateway 10.0.0.11@tcp --priority 3")?;
     same(theirs("lnetctl ping --timeout 60 10.0.1.1@tcp1")?, PING)?;
     same(theirs("lctl ping 10.0.1.1@tcp1 60")?, "12345-0@lo\n10.0.1.1@tcp1\n")?;
@@ -70,6 +70,7 @@ fn lustres_tools_configure_our_modules_and_ping_through_a_router(lab: &Lab) -> R
     same(theirs("lnetctl net show")?, NETS)?;
     same(theirs("lnetctl route show -v")?, ROUTES)?;
     ensure!(theirs("lnetctl net show -v")?.contains("peer_credits: 16\n"));
+    same(theirs("lnetctl peer list")?, "peer list:\n-     nid: 10.0.0.11@tcp\n")?;
     ensure!(theirs("lnetctl global show")?.contains("    retry_count: 0\n"));
     ensure!(router.run("chroot /peer lnetctl stats show")?.contains("    route_count: 4\n"));
     ensure!(router.run("chroot /peer lnetctl routing show")?.contains("    large: 17\n"));
