@@ -35,6 +35,7 @@ pub(super) struct State {
     pub(super) parameters: RefCell<BTreeMap<TypeId, Arc<dyn Any + Send + Sync>>>,
     /// Directories have no operations.
     pub(super) files: RefCell<BTreeMap<String, Option<Rc<Operations>>>>,
+    pub(super) services: super::control::Services,
     pub(super) globals: RefCell<Option<Arc<Globals>>>,
     pub(super) groups: RefCell<Vec<std::sync::Weak<task::Group>>>,
     pub(super) census: Census,
@@ -57,6 +58,7 @@ impl State {
             modules: RefCell::default(),
             parameters: RefCell::default(),
             files: RefCell::default(),
+            services: Default::default(),
             globals: RefCell::default(),
             groups: RefCell::default(),
             census: Census::new(),
