@@ -64,17 +64,17 @@ impl Incoming {
             error!("{} sent a message for {destination}, which we do not route to", peer.nid);
             Fate::Drop
         };
-        Self::with_room(lnet, header, fate)
+        Self::with_room(lnet, interface.nid(), header, fate)
     }
 
     pub(crate) fn reply_to(lnet: &Arc<Lnet>, get: &Header) -> Result<Self> {
         let Command::Get { reply, len, .. } = get.command else { return Err(EINVAL) };
         let header = get.answer(Command::Reply { to: reply }, len as usize);
         let fate = recipient(lnet, &header).map_or(Fate::Drop, Fate::Deliver);
-        Self::with_room(lnet.clone(), header, fate)
+        Self::with_room(lnet.clone(), get.source, header, fate)
     }
 
-    fn with_room(lnet: Arc<Lnet>, header: Header, fate: Fate) -> Result<Self> {
+    fn with_room(lnet: Arc<Lnet>, local: Nid, header: Header, fate: Fate) -> Result<Self> {
         let len = header.payload_len as usize;
         let sink = match &fate {
             Fate::Deliver(Recipient::Descriptor(mailbox)) => mailbox.memory.sink,
@@ -83,7 +83,7 @@ impl Incoming {
         };
         let by_size = if len < 1024 { Sink::Bytes(len) } else { Sink::Pages(len) };
         let buffer = sink.unwrap_or(by_size).allocate(len)?;
-        Ok(Self { buffer, lnet, local: interface.nid(), header, fate })
+        Ok(Self { buffer, lnet, local, header, fate })
     }
 
     /// Room for exactly the payload that the header announced.
