@@ -193,8 +193,7 @@ unsafe extern "C" fn record_event(
     // SAFETY: Only establishments and rejections use this.
     let answered = |phase| unsafe { private_data(&*event) }.map(|data| (phase, data));
     // SAFETY: Only rejections use this.
-    let is_from_listener =
-        || !unsafe { verbs::rdma_consumer_reject_data(id, event, &mut 0) }.is_null();
+    let listeners_reason = || unsafe { verbs::rdma_consumer_reject_data(id, event, &mut 0) };
     let outcome = match kind {
         verbs::rdma_cm_event_type_RDMA_CM_EVENT_ADDR_RESOLVED => {
             Ok((Phase::AddressResolved, Vec::new()))
@@ -204,7 +203,7 @@ unsafe extern "C" fn record_event(
         }
         verbs::rdma_cm_event_type_RDMA_CM_EVENT_ESTABLISHED => answered(Phase::Established),
         verbs::rdma_cm_event_type_RDMA_CM_EVENT_REJECTED => match status as u32 {
-            _ if is_from_listener() => answered(Phase::Rejected),
+            _ if !listeners_reason().is_null() => answered(Phase::Rejected),
             verbs::ib_cm_rej_reason_IB_CM_REJ_STALE_CONN => Err(ESTALE),
             _ => Err(ECONNREFUSED),
         },

@@ -172,9 +172,9 @@ impl Resources {
             Work::Send(_) => Some(Completion::Sent),
             Work::Write(..) | Work::Register(..) => None,
             Work::Invalidate(_) => {
+                let exposed = self.revoked.pop_front().ok_or(EIO)?;
                 // SAFETY: Invalidations complete in the order of `revoked`.
-                let (region, buffer) =
-                    unsafe { self.revoked.pop_front().ok_or(EIO)?.into_parts() }?;
+                let (region, buffer) = unsafe { exposed.into_parts() }?;
                 self.idle_regions.push(region)?;
                 Some(Completion::Revoked(buffer))
             }
