@@ -17,6 +17,20 @@ pub struct BoxFuture<'a, T>(Box<dyn Future<Output = T> + Send + 'a>);
 
 impl<T> Unpin for BoxFuture<'_, T> {}
 
+impl<T> BoxFuture<'_, T> {
+    /// Fetches the whole future into the cache at once, where polling it would miss line by line.
+    #[cfg(not(kernel))]
+    pub(crate) fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for offset in (0..size_of_val(&*self.0)).step_by(64) {
+            use core::arch::x86_64::{_mm_prefetch, _MM_HINT_T0};
+            let line = core::ptr::from_ref(&*self.0).cast::<i8>().wrapping_add(offset);
+            // SAFETY: A prefetch reads nothing, and every x86-64 CPU has the instruction.
+            unsafe { _mm_prefetch(line, _MM_HINT_T0) };
+        }
+    }
+}
+
 impl<T> Future for BoxFuture<'_, T> {
     type Output = T;
 

@@ -58,6 +58,7 @@ impl Tasks {
     pub(super) fn wake(&mut self, id: TaskId) {
         if let Some(task) = self.all.get_mut(id).filter(|task| !task.is_ready) {
             task.is_ready = true;
+            task.future.iter().for_each(BoxFuture::prefetch);
             self.ready.push(id);
         }
     }

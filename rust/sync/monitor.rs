@@ -2,8 +2,11 @@
 
 //! A lock whose contents tasks can wait on.
 
-use super::{waiters::Waiters, Mutex, MutexGuard};
-use crate::collections::Position;
+use super::{
+    waiters::{Place, Waiters},
+    Mutex, MutexGuard,
+};
+
 use core::{
     future::{poll_fn, Future},
     ops,
@@ -70,7 +73,7 @@ impl<T> Monitor<T> {
 
 struct Waiter<'a, T> {
     monitor: &'a Monitor<T>,
-    place: Option<Position>,
+    place: Option<Place>,
 }
 
 impl<T> Waiter<'_, T> {

@@ -2,8 +2,8 @@
 
 //! Credits that tasks queue for, first come, first served.
 
-use super::waiters::Waiters;
-use crate::{collections::Position, prelude::*};
+use super::waiters::{Place, Waiters};
+use crate::prelude::*;
 use core::{
     future::{poll_fn, Future},
     task::{Context, Poll},
@@ -79,7 +79,7 @@ impl Semaphore {
         (credits.balance(), credits.lowest_balance)
     }
 
-    fn take(&self, credits: &mut Credits, place: &mut Option<Position>) -> Option<Permit> {
+    fn take(&self, credits: &mut Credits, place: &mut Option<Place>) -> Option<Permit> {
         if credits.taken >= credits.total || !credits.waiters.is_turn_of(place) {
             return None;
         }
@@ -93,7 +93,7 @@ impl Semaphore {
 
 struct Waiter<'a> {
     semaphore: &'a Semaphore,
-    place: Option<Position>,
+    place: Option<Place>,
 }
 
 impl Waiter<'_> {

@@ -12,41 +12,77 @@ use core::task::Waker;
 /// How soon a task that could not join a queue looks again.
 const OUT_OF_MEMORY_RETRY: Duration = Duration::from_millis(10);
 
+/// Most queues never have a second waiter, and so need no memory of their own.
 #[derive(Default)]
-pub(super) struct Waiters(List<Waker>);
+pub(super) struct Waiters {
+    /// Taken only by a task that finds the queue empty, so it is ahead of the rest.
+    first: Option<Waker>,
+    rest: Option<Box<List<Waker>>>,
+}
+
+/// Where a task is in a queue.
+pub(super) enum Place {
+    First,
+    Later(Position),
+}
 
 impl Waiters {
     /// Queues the task behind `waker`, unless `place` shows that it is queued.
-    pub(super) fn join(&mut self, place: &mut Option<Position>, waker: &Waker) {
+    pub(super) fn join(&mut self, place: &mut Option<Place>, waker: &Waker) {
         if place.is_none() {
-            match self.0.push_back(waker.clone()) {
-                Ok(position) => *place = Some(position),
+            match self.push(waker.clone()) {
+                Ok(taken) => *place = Some(taken),
                 // Waiting must not fail, so fall back on the task's timer.
                 Err(_) => platform::task::wake_at(waker, now() + OUT_OF_MEMORY_RETRY),
             }
         }
     }
 
-    pub(super) fn leave(&mut self, place: &mut Option<Position>) {
-        if let Some(position) = place.take() {
-            self.0.remove(position);
+    fn push(&mut self, waker: Waker) -> Result<Place> {
+        if self.len() == 0 {
+            self.first = Some(waker);
+            return Ok(Place::First);
+        }
+        let rest = match &mut self.rest {
+            Some(rest) => rest,
+            None => self.rest.insert(new_box(List::new())?),
+        };
+        rest.push_back(waker).map(Place::Later)
+    }
+
+    pub(super) fn leave(&mut self, place: &mut Option<Place>) {
+        match (place.take(), &mut self.rest) {
+            (Some(Place::First), _) => self.first = None,
+            (Some(Place::Later(position)), Some(rest)) => drop(rest.remove(position)),
+            _ => {}
         }
     }
 
     /// Whether nobody is ahead of `place`.
-    pub(super) fn is_turn_of(&self, place: &Option<Position>) -> bool {
-        place.as_ref().map_or(self.0.is_empty(), |position| self.0.is_front(position))
+    pub(super) fn is_turn_of(&self, place: &Option<Place>) -> bool {
+        match place {
+            None => self.len() == 0,
+            Some(Place::First) => true,
+            Some(Place::Later(position)) => {
+                self.first.is_none()
+                    && self.rest.as_ref().is_some_and(|rest| rest.is_front(position))
+            }
+        }
     }
 
     pub(super) fn len(&self) -> usize {
-        self.0.len()
+        usize::from(self.first.is_some()) + self.rest.as_ref().map_or(0, |rest| rest.len())
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Waker> {
+        self.first.iter().chain(self.rest.iter().flat_map(|rest| rest.iter()))
     }
 
     pub(super) fn wake_first(&self) {
-        self.0.front().inspect(|waker| waker.wake_by_ref());
+        self.iter().take(1).for_each(Waker::wake_by_ref);
     }
 
     pub(super) fn wake_all(&self) {
-        self.0.iter().for_each(Waker::wake_by_ref);
+        self.iter().for_each(Waker::wake_by_ref);
     }
 }
