@@ -16,15 +16,16 @@ all: modules tools
 
 ifdef KDIR
 
-kbuild = $(MAKE) -C $(KDIR) M=$(CURDIR)
+# Kbuild refuses to build elsewhere from a tree that has been built in.
+kbuild = mkdir -p build/kdir && $(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/build/kdir
 tools-dir = build/cargo/$(CARGO_BUILD_TARGET)/release
 
 modules:
 	@scripts/lib/check-kernel $(KDIR)
-	$(kbuild) modules
+	+$(kbuild) modules
 
 modules_install:
-	$(kbuild) modules_install
+	+$(kbuild) modules_install
 
 tools:
 	$(CARGO) build --release --locked
@@ -53,4 +54,3 @@ test:
 
 clean:
 	rm -rf build
-	$(if $(KDIR),$(kbuild) clean)

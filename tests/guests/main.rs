@@ -3,10 +3,11 @@
 //! Tests that take several guests. `scripts/guest-tests` runs them.
 
 mod admin;
-mod gni;
+
 mod o2ib;
 mod routed;
 mod tcp;
+mod unload;
 
 use anyhow::Result;
 use libtest_mimic::{Arguments, Trial};
@@ -49,6 +50,6 @@ fn trial(&(name, needs, test): &Test) -> Trial {
 fn main() {
     // The guests of one test need all the CPUs that there are.
     let arguments = Arguments { test_threads: Some(1), ..Arguments::from_args() };
-    let tests = [admin::TESTS, gni::TESTS, tcp::TESTS, o2ib::TESTS];
+    let tests = [admin::TESTS, unload::TESTS, tcp::TESTS, o2ib::TESTS];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

@@ -49,6 +49,23 @@ test_ldlm_enqueue_min_is_one_value_under_both_modules() {
 	same 70 cat $PTLRPC/ldlm_enqueue_min
 }
 
+# All that Horn's paper recommends for any kind of node.
+test_crays_recommended_options_all_exist() {
+	cat >/tmp/site.conf <<-'END'
+		options ko2iblnd timeout=10 peer_timeout=40 keepalive=30
+		options kgnilnd peer_health=1
+		options lnet router_ping_timeout=10 avoid_asym_router_failure=1
+		options lnet live_router_check_interval=35 dead_router_check_interval=35
+		options ptlrpc at_max=400 at_min=40 ldlm_enqueue_min=260
+	END
+	modprobe -C /tmp/site.conf -a ko2iblnd kgnilnd ptlrpc
+	while read -r _ module settings; do
+		for setting in $settings; do
+			same "${setting#*=}" cat "/sys/module/$module/parameters/${setting%=*}"
+		done
+	done </tmp/site.conf
+}
+
 # Loses the next sync, and waits for it to time out after the given number of seconds.
 next_rpc_times_out_after() {
 	: >"$EVENTS"
