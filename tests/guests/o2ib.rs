@@ -12,6 +12,7 @@ use lustre_lab::qemu::Host;
 pub(crate) const TESTS: &[Test] = &[
     ("o2ib::bulk_survives_device_removal_and_all_unloads", Needs::OnlyOurs, bulk_and_faults),
     ("o2ib::lustre_and_ours_ping_each_other", Needs::RealLustre, lustre_and_ours_ping_each_other),
+    ("o2ib::lustres_lnetctl_configures_ours", Needs::RealLustre, lustres_lnetctl_configures_ours),
     ("o2ib::lustre_through_our_router", Needs::RealLustre, |lab| {
         routed::lustre_through_our_router(lab, &O2IB)
     }),
@@ -106,5 +107,31 @@ fn lustre_and_ours_ping_each_other(lab: &Lab) -> Result<()> {
     )?;
     let answer = lustre.wait_for("lctl ping 10.0.0.1@o2ib")?;
     ensure!(answer.contains("10.0.0.1@o2ib"), "{answer}");
+    Ok(())
+}
+
+fn lustres_lnetctl_configures_ours(lab: &Lab) -> Result<()> {
+    let mut near = lab.rig.boot(&lab.ours, "near", &[(0, "10.0.0.1/24")])?;
+    let mut router =
+        lab.rig.boot(&lab.ours, "router", &[(0, "10.0.0.11/24"), (1, "10.0.1.11/24")])?;
+    for host in [&mut near, &mut router] {
+        host.run(O2IB.prepare)?;
+    }
+    router.run(
+        "modprobe lnet 'networks=o2ib(eth0),o2ib1(eth1)' forwarding=enabled; lctl network up",
+    )?;
+    near.run("modprobe lnet")?;
+    let mut theirs = |command: &str| near.run(&format!("chroot /peer lnetctl {command}"));
+    theirs("lnet configure")?;
+    theirs("net add --net o2ib --if eth0 --skip-mr-route-setup")?;
+    theirs("route add --net o2ib1 --gateway 10.0.0.11@o2ib")?;
+    for (command, expected) in [
+        ("ping --timeout 60 10.0.1.11@o2ib1", "  - nid: 10.0.1.11@o2ib1\n"),
+        ("net show -v", "nid: 10.0.0.1@o2ib\n            status: up\n"),
+        ("route show", "net: o2ib1\n      gateway: 10.0.0.11@o2ib\n"),
+    ] {
+        let seen = theirs(command)?;
+        ensure!(seen.contains(expected), "{command} lacks {expected:?}:\n{seen}");
+    }
     Ok(())
 }
