@@ -38,6 +38,16 @@ fn a_seed_gives_the_same_history_every_time_and_another_seed_another() {
 }
 
 #[test]
+fn the_demo_names_only_the_timers_in_force_and_whose_they_are() {
+    let scenario = Scenario::load(&in_checkout("tests/scenarios/demo.toml")).unwrap();
+    let text = lustre_lab::timeline::Timeline::new(&scenario).introduction("simulated");
+    for timer in ["  ptlrpc ldlm_enqueue_min=25 ", "  kgnilnd timeout=6 ", "  timeout=40 "] {
+        assert!(text.contains(timer), "{text}");
+    }
+    assert_eq!(text.matches("ldlm_enqueue_min").count(), 1, "{text}");
+}
+
+#[test]
 fn random_scenarios_break_no_rule() {
     let mut output = Vec::new();
     let passed = random::run_all(0..300, &mut output).unwrap();

@@ -76,15 +76,19 @@ impl<'a> Timeline<'a> {
         let mut settings: BTreeMap<String, Vec<&str>> = BTreeMap::new();
         for role in roles {
             let group = topology.group(role);
-            let options =
-                group.options.iter().map(|option| format!("{}={}", option.name, option.value));
-            for setting in options.chain(group.settings.iter().map(|setting| setting.text.clone()))
-            {
-                settings.entry(setting).or_default().push(role.name());
+            let options = group.options.iter().map(|option| {
+                (format!("{} {}", option.module, option.name), option.value.as_str())
+            });
+            let set = group.settings.iter().filter_map(|setting| setting.text.split_once('='));
+            // Of several values for one name, the last holds.
+            let in_force: BTreeMap<_, _> =
+                options.chain(set.map(|(name, value)| (name.into(), value))).collect();
+            for (name, value) in in_force {
+                settings.entry(format!("{name}={value}")).or_default().push(role.name());
             }
         }
         for (setting, roles) in settings {
-            text += &format!("  {setting:<34} on each {}\n", roles.join(", "));
+            text += &format!("  {setting:<36} on each {}\n", roles.join(", "));
         }
         text + "\n seconds  node      event"
     }
