@@ -44,9 +44,9 @@ impl<K: Ord, V> Map<K, V> {
 
     pub fn first_key_from(&self, key: &K) -> Option<K>
     where
-        K: Copy,
+        K: Clone,
     {
-        self.0.range(key..).next().map(|(key, _)| *key)
+        self.0.range(key..).next().map(|(key, _)| key.clone())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {

@@ -62,9 +62,9 @@ impl<K: Ord, V> Map<K, V> {
     /// The lowest key that is not below `key`.
     pub fn first_key_from(&self, key: &K) -> Option<K>
     where
-        K: Copy,
+        K: Clone,
     {
-        Some(*self.tree.cursor_lower_bound(key)?.current().0)
+        Some(self.tree.cursor_lower_bound(key)?.current().0.clone())
     }
 
     /// The entries, in the order of their keys.

@@ -5,7 +5,7 @@
 # shellcheck source=/dev/null
 . ../kselftest/ktap_helpers.sh
 
-OUR_MODULES='^(libcfs|lnet|k[a-z0-9]+lnd|obdclass|ptlrpc|ldlm|ost|osc|lustre_workload) '
+OUR_MODULES='^(libcfs|lnet|k[a-z0-9]+lnd|obdclass|ptlrpc|ldlm|osd|ost|osc|lustre_workload) '
 EVENTS=/tmp/events
 
 fail() {

@@ -28,6 +28,7 @@ pub static MODULES: &[&ModuleInfo] = &[
     &obdclass::MODULE,
     &ptlrpc::MODULE,
     &ldlm::MODULE,
+    &osd::MODULE,
     &ost::MODULE,
     &osc::MODULE,
     &lustre_workload::MODULE,

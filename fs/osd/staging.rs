@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Works out what a transaction changes, in a layer that nobody else sees yet.
+
+use crate::{
+    contents::Contents,
+    key::{self, Key},
+    layer::{Layer, Value},
+    object::{ObjectInfo, Span},
+    transaction::Operation,
+    BLOCK,
+};
+use libcfs::{
+    payload::{Page, Payload},
+    prelude::*,
+};
+
+/// The layer that `operations` lay over `contents`, which must not change meanwhile.
+pub(crate) fn stage(contents: &Contents, operations: Vec<Operation>) -> Result<Layer> {
+    let mut staging = Staging { contents, layer: Layer::default() };
+    for operation in operations {
+        match operation {
+            Operation::Set(key, change) => staging.layer.set(key, change)?,
+            Operation::Write { id, offset, data } => staging.write(id, offset, &data)?,
+            Operation::Truncate { id, size } => staging.truncate(id, size)?,
+            Operation::Destroy { id } => staging.destroy(id)?,
+        }
+    }
+    Ok(staging.layer)
+}
+
+struct Staging<'a> {
+    contents: &'a Contents,
+    layer: Layer,
+}
+
+impl Staging<'_> {
+    fn write(&mut self, id: u128, offset: u64, data: &Payload) -> Result {
+        let (mut info, mut position) = (self.info(id)?, 0);
+        for piece in (Span { offset, len: data.len() }).pieces(u64::MAX) {
+            let (key, bytes) = (Key::page(id, piece.page), data.slice(position, piece.len));
+            let exists = piece.page * BLOCK < info.size && self.contains(&key)?;
+            let page = match bytes.as_page() {
+                Some(page) => page.clone(),
+                None => {
+                    // A page that is replaced whole is not read, so a write can mend a damaged one.
+                    let old =
+                        if exists && piece.len < BLOCK as usize { self.get(&key)? } else { None };
+                    let mut page = old.map_or_else(Page::zeroed, Value::into_page)?;
+                    bytes.copy_to(&mut page.bytes_mut()?[piece.in_page..][..piece.len]);
+                    page
+                }
+            };
+            self.layer.set(key, Some(Value::Page(page)))?;
+            position += piece.len;
+            info.blocks += u64::from(!exists);
+            info.size = info.size.max(offset + position as u64);
+        }
+        self.layer.set(Key::object(id), Some(info.encode()?))
+    }
+
+    fn truncate(&mut self, id: u128, size: u64) -> Result {
+        let mut info = self.info(id)?;
+        if size < info.size {
+            let first = size.div_ceil(BLOCK);
+            let removed = if first == 0 { info.blocks } else { self.count_pages(id, first)? };
+            info.blocks = info.blocks.saturating_sub(removed);
+            self.layer.cut(id, first)?;
+            self.clear_tail(id, size)?;
+        }
+        self.layer.set(Key::object(id), Some(ObjectInfo { size, ..info }.encode()?))
+    }
+
+    fn destroy(&mut self, id: u128) -> Result {
+        self.layer.cut(id, 0)?;
+        self.layer.set(Key::object(id), None)
+    }
+
+    /// The bytes past the end must read as zeros if the object grows again.
+    fn clear_tail(&mut self, id: u128, size: u64) -> Result {
+        let key = Key::page(id, size / BLOCK);
+        let Some(last) = self.get(&key)? else { return Ok(()) };
+        let mut page = last.into_page()?;
+        page.bytes_mut()?[(size % BLOCK) as usize..].fill(0);
+        self.layer.set(key, Some(Value::Page(page)))
+    }
+
+    fn count_pages(&self, id: u128, first: u64) -> Result<u64> {
+        let (mut from, mut count) = (Key::page(id, first), 0);
+        loop {
+            let candidates = [self.layer.first_key_from(&from), self.contents.candidate(&from)?];
+            let next = candidates.into_iter().flatten().min();
+            let Some(key) = next.filter(|key| key::page_of(key).is_some_and(|page| page.0 == id))
+            else {
+                return Ok(count);
+            };
+            count += u64::from(self.contains(&key)?);
+            from = key.successor()?;
+        }
+    }
+
+    fn info(&self, id: u128) -> Result<ObjectInfo> {
+        Ok(ObjectInfo::decode(self.get(&Key::object(id))?)?.unwrap_or_default())
+    }
+
+    fn get(&self, key: &Key) -> Result<Option<Value>> {
+        self.layer.get(key).map_or_else(|| self.contents.get(key), Ok)
+    }
+
+    fn contains(&self, key: &Key) -> Result<bool> {
+        self.layer.get(key).map_or_else(|| self.contents.contains(key), |it| Ok(it.is_some()))
+    }
+}
