@@ -5,7 +5,7 @@
 use crate::{error::Result, platform::alloc as raw};
 use core::{fmt, ops};
 
-pub use raw::{new_arc, new_box, Arc, Box};
+pub use raw::{new_arc, new_arc_with, new_box, Arc, Box};
 
 /// A growable array.
 pub struct Vec<T>(raw::Vec<T>);

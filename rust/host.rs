@@ -4,6 +4,7 @@
 
 pub(crate) mod alloc;
 pub(crate) mod control;
+pub(crate) mod disk;
 pub(crate) mod files;
 pub(crate) mod map;
 pub(crate) mod misc;
@@ -15,11 +16,14 @@ pub(crate) mod param;
 pub(crate) mod task;
 
 mod agenda;
+mod drive;
 mod machine;
 mod slab;
 mod tcp;
 mod world;
 
+pub use disk::read_only_disk;
+pub use drive::{Drive, DRIVE_DIRECTORY};
 pub use machine::Machine;
 pub use module::{Declaration, ModuleInfo};
 pub use param::parameters_of;

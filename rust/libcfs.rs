@@ -9,6 +9,7 @@ pub mod alloc;
 pub mod census;
 pub mod collections;
 pub mod control;
+pub mod disk;
 pub mod error;
 pub mod files;
 pub mod future;
@@ -37,7 +38,7 @@ use host as platform;
 #[cfg(kernel)]
 use linux as platform;
 
-pub use platform::misc::{crc32_le, random_u64, total_memory};
+pub use platform::misc::{crc32_le, crc32c, random_u64, total_memory};
 
 /// What nearly every file needs.
 pub mod prelude {

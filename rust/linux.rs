@@ -4,6 +4,7 @@
 
 pub(crate) mod alloc;
 pub(crate) mod control;
+pub(crate) mod disk;
 pub(crate) mod files;
 pub(crate) mod map;
 pub(crate) mod misc;
@@ -20,7 +21,7 @@ mod wait;
 #[allow(warnings, clippy::all, clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 #[allow(clippy::ptr_as_ptr, clippy::ref_as_ptr, clippy::cast_lossless, unreachable_pub)]
 mod extra {
-    use kernel::bindings::{device, file, module, net, page, sock, task_struct};
+    use kernel::bindings::{device, file, inode, module, net, page, sock, task_struct};
     include!(env!("GENERATED_BINDINGS"));
 }
 
@@ -42,12 +43,14 @@ static CENSUS: Census = Census::new();
 /// What `libcfs` keeps while it is loaded. There is one, made by its `load`.
 pub(crate) struct Runtime {
     _device_watch: net::DeviceWatch,
+    _disk_workqueue: disk::Workqueue,
     _workqueue: task::Workqueue,
 }
 
 impl Runtime {
     pub(crate) fn start(globals: Arc<Globals>) -> Result<Self> {
         let (workqueue, device_watch) = (task::Workqueue::create()?, net::DeviceWatch::start()?);
+        let disk_workqueue = disk::Workqueue::create()?;
         // SAFETY: This runs once, while `libcfs` loads, and nothing has used either lock.
         unsafe {
             GLOBALS.init();
@@ -55,7 +58,11 @@ impl Runtime {
         }
         *GLOBALS.lock() = Some(globals);
         IS_STARTED.store(true, Ordering::Release);
-        Ok(Self { _device_watch: device_watch, _workqueue: workqueue })
+        Ok(Self {
+            _device_watch: device_watch,
+            _disk_workqueue: disk_workqueue,
+            _workqueue: workqueue,
+        })
     }
 }
 

@@ -12,6 +12,11 @@ pub fn new_arc<T>(value: T) -> Result<Arc<T>> {
     Ok(Arc::new(value))
 }
 
+/// Like [`new_arc`], but calls `make` only once the memory is there.
+pub fn new_arc_with<T>(make: impl FnOnce() -> T) -> Result<Arc<T>> {
+    new_arc(make())
+}
+
 /// Moves `value` to the heap.
 pub fn new_box<T>(value: T) -> Result<Box<T>> {
     Ok(Box::new(value))

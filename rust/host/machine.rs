@@ -36,6 +36,7 @@ pub(super) struct State {
     /// Directories have no operations.
     pub(super) files: RefCell<BTreeMap<String, Option<Rc<Operations>>>>,
     pub(super) services: super::control::Services,
+    pub(super) mounts: super::drive::Mounts,
     pub(super) globals: RefCell<Option<Arc<Globals>>>,
     pub(super) groups: RefCell<Vec<std::sync::Weak<task::Group>>>,
     pub(super) census: Census,
@@ -59,6 +60,7 @@ impl State {
             parameters: RefCell::default(),
             files: RefCell::default(),
             services: Default::default(),
+            mounts: Default::default(),
             globals: RefCell::default(),
             groups: RefCell::default(),
             census: Census::new(),
@@ -168,6 +170,7 @@ impl Machine {
     pub fn crash(&self) {
         self.0.is_crashing.set(true);
         world::with(|world| world.network.power_off(self.0.id));
+        self.0.mounts.power_off(self.0.id);
         self.enter(|| {
             task::cancel_all();
             let pop = || self.0.modules.borrow_mut().pop();

@@ -36,6 +36,11 @@ pub fn crc32_le(seed: u32, bytes: &[u8]) -> u32 {
     !hasher.finalize()
 }
 
+/// The standard CRC-32C of `bytes`.
+pub fn crc32c(bytes: &[u8]) -> u32 {
+    crc32c::crc32c(bytes)
+}
+
 pub(crate) fn print(_: Level, text: fmt::Arguments<'_>) {
     machine::current().print(text.to_string());
 }

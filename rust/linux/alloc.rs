@@ -6,7 +6,7 @@
 
 use crate::error::Result;
 
-use kernel::alloc::flags::GFP_KERNEL;
+use kernel::{alloc::flags::GFP_KERNEL, sync::UniqueArc};
 
 pub(crate) use kernel::alloc::KVVec as Vec;
 pub use kernel::{alloc::KBox as Box, sync::Arc};
@@ -14,6 +14,11 @@ pub use kernel::{alloc::KBox as Box, sync::Arc};
 /// Moves `value` to the heap, to be shared.
 pub fn new_arc<T>(value: T) -> Result<Arc<T>> {
     Ok(Arc::new(value, GFP_KERNEL)?)
+}
+
+/// Like [`new_arc`], but calls `make` only once the memory is there.
+pub fn new_arc_with<T>(make: impl FnOnce() -> T) -> Result<Arc<T>> {
+    Ok(UniqueArc::new_uninit(GFP_KERNEL)?.write(make()).into())
 }
 
 /// Moves `value` to the heap.

@@ -36,6 +36,12 @@ pub fn crc32_le(seed: u32, bytes: &[u8]) -> u32 {
     unsafe { extra::crc32_le(seed, bytes.as_ptr().cast(), bytes.len()) }
 }
 
+/// The standard CRC-32C of `bytes`.
+pub fn crc32c(bytes: &[u8]) -> u32 {
+    // SAFETY: The pointer and the length are those of a slice.
+    !unsafe { extra::crc32c(!0, bytes.as_ptr().cast(), bytes.len()) }
+}
+
 /// Unlike `pr_info!`, this puts no module name before Lustre's own prefix.
 pub(crate) fn print(level: Level, text: fmt::Arguments<'_>) {
     let format = match level {
