@@ -7,7 +7,7 @@ use crate::{
     space::Usage,
     BLOCK_SIZE,
 };
-use core::ops::Deref;
+use core::ops::{Deref, Range};
 use libcfs::{collections::Map, payload::Page, prelude::*};
 
 /// The longest value of a record, in bytes.
@@ -72,6 +72,16 @@ impl Layer {
     pub(crate) fn is_cut(&self, key: &[u8]) -> bool {
         key::page_of(key)
             .is_some_and(|(id, index)| self.cuts.get(&id).is_some_and(|first| index >= *first))
+    }
+
+    /// The changed keys, in order.
+    pub(crate) fn changes(&self) -> impl Iterator<Item = (&Key, &Change)> {
+        self.changes.iter()
+    }
+
+    /// The keys that [`Self::is_cut`] is true of, in order.
+    pub(crate) fn cuts(&self) -> impl Iterator<Item = Range<Key>> + '_ {
+        self.cuts.iter().map(|(&id, &first)| Key::page(id, first)..Key::page(id, NO_CUT))
     }
 
     /// The lowest changed key that is not below `from`.

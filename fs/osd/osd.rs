@@ -7,21 +7,30 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
+mod commit;
 mod contents;
 mod key;
 mod layer;
+mod mount;
 mod object;
 mod params;
 mod space;
 mod staging;
 mod store;
+mod superblock;
+#[cfg(test)]
+mod tests;
 mod transaction;
+mod tree;
+mod volume;
 
 pub use key::{Table, MAX_KEY};
 pub use layer::MAX_VALUE;
 pub use object::{ObjectInfo, Span, MAX_OBJECT_SIZE};
 pub use space::Statfs;
 pub use store::{Record, Sequence, Store};
+pub use superblock::Refusal;
 pub use transaction::Transaction;
 
 use libcfs::{module, prelude::*};

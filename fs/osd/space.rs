@@ -2,8 +2,15 @@
 
 //! What changes cost, so that a transaction is refused before it is accepted and never after.
 
-use crate::{layer::Change, BLOCK, BLOCK_SIZE};
+use crate::{
+    layer::Change,
+    tree::{self, node},
+    BLOCK,
+};
 use core::ops;
+
+const MIN_RESERVE: u64 = 1 << 20;
+const RESERVE_RATIO: u64 = 32;
 
 /// How full a store is, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,14 +25,14 @@ pub struct Statfs {
 
 impl Statfs {
     pub(crate) fn new(total: u64, used: u64) -> Self {
-        let free = total.saturating_sub(used);
-        Self { total, free, available: free.saturating_sub(reserve(total)) }
+        let limit = total.saturating_sub(MIN_RESERVE) / (RESERVE_RATIO + 1) * RESERVE_RATIO;
+        Self { total, free: total.saturating_sub(used), available: limit.saturating_sub(used) }
     }
 }
 
 /// The bytes that only essential transactions may take, in a store that uses `used`.
 pub(crate) fn reserve(used: u64) -> u64 {
-    (1 << 20) + used / 32
+    MIN_RESERVE + used / RESERVE_RATIO
 }
 
 /// The size of a set of keys and values.
@@ -50,9 +57,19 @@ impl Usage {
     }
 
     pub(crate) fn of_entry(key_len: usize, value_len: usize) -> Self {
-        let blocks = value_len / BLOCK_SIZE;
-        let leaf_bytes = key_len + value_len % BLOCK_SIZE;
+        let (leaf_bytes, blocks) =
+            (node::entry_size(key_len, value_len), node::blocks_for(value_len));
         Self { entries: 1, leaf_bytes: leaf_bytes as u64, blocks: blocks as u64 }
+    }
+
+    pub(crate) fn is_only_deletions(self) -> bool {
+        self.leaf_bytes == 0
+    }
+
+    /// The size of a file that always has room for the superblock, the values, and two trees: the
+    /// last that was committed, and the one that is being written.
+    pub(crate) fn on_disk(self) -> u64 {
+        (1 + self.blocks) * BLOCK + 2 * tree::size_limit(self.leaf_bytes)
     }
 
     pub(crate) fn in_memory(self) -> u64 {

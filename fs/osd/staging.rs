@@ -7,7 +7,7 @@ use crate::{
     key::{self, Key},
     layer::{Layer, Value},
     object::{ObjectInfo, Span},
-    transaction::Operation,
+    transaction::{Operation, Transaction},
     BLOCK,
 };
 use libcfs::{
@@ -15,10 +15,17 @@ use libcfs::{
     prelude::*,
 };
 
-/// The layer that `operations` lay over `contents`, which must not change meanwhile.
-pub(crate) fn stage(contents: &Contents, operations: Vec<Operation>) -> Result<Layer> {
-    let mut staging = Staging { contents, layer: Layer::default() };
-    for operation in operations {
+/// A transaction that is ready to be applied.
+pub(crate) struct Staged {
+    pub(crate) layer: Layer,
+    pub(crate) may_use_reserve: bool,
+}
+
+/// What `transaction` lays over `contents`, to which nothing else must be applied meanwhile.
+pub(crate) fn stage(contents: &Contents, transaction: Transaction) -> Result<Staged> {
+    let (mut staging, mut adds) = (Staging { contents, layer: Layer::default() }, false);
+    for operation in transaction.operations {
+        adds |= staging.adds(&operation)?;
         match operation {
             Operation::Set(key, change) => staging.layer.set(key, change)?,
             Operation::Write { id, offset, data } => staging.write(id, offset, &data)?,
@@ -26,7 +33,7 @@ pub(crate) fn stage(contents: &Contents, operations: Vec<Operation>) -> Result<L
             Operation::Destroy { id } => staging.destroy(id)?,
         }
     }
-    Ok(staging.layer)
+    Ok(Staged { layer: staging.layer, may_use_reserve: transaction.is_essential || !adds })
 }
 
 struct Staging<'a> {
@@ -35,6 +42,16 @@ struct Staging<'a> {
 }
 
 impl Staging<'_> {
+    /// Whether `operation` may leave the store fuller once it is committed.
+    fn adds(&self, operation: &Operation) -> Result<bool> {
+        Ok(match operation {
+            Operation::Set(_, change) => change.is_some(),
+            Operation::Write { .. } => true,
+            Operation::Truncate { id, .. } => !self.contains(&Key::object(*id))?,
+            Operation::Destroy { .. } => false,
+        })
+    }
+
     fn write(&mut self, id: u128, offset: u64, data: &Payload) -> Result {
         let (mut info, mut position) = (self.info(id)?, 0);
         for piece in (Span { offset, len: data.len() }).pieces(u64::MAX) {

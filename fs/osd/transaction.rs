@@ -20,7 +20,7 @@ pub(crate) enum Operation {
 #[derive(Default)]
 pub struct Transaction {
     pub(crate) operations: Vec<Operation>,
-    is_essential: bool,
+    pub(crate) is_essential: bool,
 }
 
 impl Transaction {
@@ -70,12 +70,5 @@ impl Transaction {
     /// cannot work without, such as a client's record, and for a removal that also puts records.
     pub fn mark_essential(&mut self) {
         self.is_essential = true;
-    }
-
-    pub(crate) fn may_use_reserve(&self) -> bool {
-        let adds = |operation: &Operation| {
-            matches!(operation, Operation::Set(_, Some(_)) | Operation::Write { .. })
-        };
-        self.is_essential || !self.operations.iter().any(adds)
     }
 }
