@@ -12,3 +12,6 @@
 #include <linux/statfs.h>
 #include <linux/tcp.h>
 #include <net/sock.h>
+
+/* bindgen cannot evaluate these macros. */
+static const unsigned int LIBCFS_FL_FLOCK = FL_FLOCK;

@@ -192,7 +192,7 @@ impl Disk {
         let status = unsafe {
             extra::locks_init_lock(&mut lock);
             (lock.c.flc_file, lock.c.flc_owner) = (file, file.cast());
-            (lock.c.flc_flags, lock.c.flc_type) = (extra::FL_FLOCK, kind as u8);
+            (lock.c.flc_flags, lock.c.flc_type) = (extra::LIBCFS_FL_FLOCK, kind as u8);
             lock.fl_end = i64::MAX;
             extra::locks_lock_inode_wait((*file).f_inode, &mut lock)
         };
