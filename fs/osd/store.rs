@@ -108,7 +108,7 @@ impl Store {
         })
     }
 
-    fn contents(&self) -> &Contents {
+    pub(crate) fn contents(&self) -> &Contents {
         &self.shared.contents
     }
 

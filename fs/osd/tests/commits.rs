@@ -3,6 +3,7 @@
 //! When commits happen, and what a failed one does.
 
 use super::*;
+use crate::key::Key;
 use libcfs::{
     error::code::*,
     time::{now, seconds, Duration},
@@ -80,5 +81,22 @@ fn a_store_is_open_once_at_a_time_and_closing_commits() {
         assert_eq!(get(&store, b"key"), Err(ESHUTDOWN));
         assert_eq!(until_committed(&store, Sequence(2)), Err(ESHUTDOWN));
         assert_eq!(get(&bench.open(), b"key").unwrap().unwrap(), b"value");
+    });
+}
+
+#[test]
+fn the_blocks_of_an_old_tree_are_kept_for_a_slow_reader() {
+    Bench::run(0, |bench| {
+        let (store, key) = (bench.open(), Key::record(TABLE, b"key").unwrap());
+        put(&store, b"key", &[0; 1000]).unwrap();
+        commit(&store).unwrap();
+        let tree = store.contents().state().unwrap().below.tree.clone().unwrap();
+        for version in 1..4 {
+            put(&store, b"key", &[version; 1000]).unwrap();
+            bench.world.run_for(seconds(10));
+        }
+        assert_eq!(*tree.get(&key).unwrap().unwrap(), [0; 1000]);
+        drop(tree);
+        assert_eq!(commit(&store), Ok(()));
     });
 }
