@@ -5,6 +5,7 @@
 pub mod agent;
 
 mod command;
+mod drive;
 mod guest;
 mod image;
 mod pcap;
@@ -12,20 +13,22 @@ mod rig;
 mod switch;
 
 pub use command::run_command;
+pub use drive::Drive;
 pub use image::Image;
 pub use rig::{Host, Rig};
 
 use crate::{
     cluster::{Cluster, Order, Outcome, EVENTS},
     event::{parse_journal, ClockOffset, Event},
-    topology::{NodeId, Topology},
+    topology::{NodeId, Role, Topology},
 };
 use agent::Request;
 use anyhow::{ensure, Context, Result};
 use guest::{Guest, GuestSpec};
-use libcfs::host::Link;
+use libcfs::host::{Link, DRIVE_DIRECTORY};
 use lnet::NetType;
 use std::{
+    collections::BTreeMap,
     path::Path,
     thread,
     time::{Duration, Instant},
@@ -46,6 +49,8 @@ pub struct Guests<'a> {
     image: Image,
     topology: &'a Topology,
     nodes: Vec<Option<Node>>,
+    /// Each server's, which it keeps while it is off.
+    drives: BTreeMap<NodeId, Drive>,
     switch: Switch,
     started: Instant,
 }
@@ -59,7 +64,16 @@ impl<'a> Guests<'a> {
             "{count} nodes are too many for QEMU; the limit is {MAX_GUESTS}"
         );
         let (nodes, switch) = ((0..count).map(|_| None).collect(), Switch::new(pcap)?);
-        Ok(Self { image, topology, nodes, switch, started: Instant::now() })
+        let drives = topology.nodes(Role::Server).map(|server| Ok((server, Drive::new()?)));
+        let drives = drives.collect::<Result<_>>()?;
+        Ok(Self { image, topology, nodes, drives, switch, started: Instant::now() })
+    }
+
+    /// Mounts the drive of the server `owner` at `directory` on `node`, until that is switched off.
+    /// No other running guest may have the drive.
+    pub fn mount(&mut self, node: NodeId, directory: &str, owner: NodeId) -> Result<()> {
+        let drive = self.drives.get(&owner).context("only a server has a drive")?.clone();
+        self.node(node)?.guest.mount(directory, &drive)
     }
 
     fn node(&mut self, node: NodeId) -> Result<&mut Node> {
@@ -100,6 +114,7 @@ impl Cluster for Guests<'_> {
     fn has_booted(&mut self, id: NodeId) -> Result<bool> {
         let (name, ports, options) =
             (self.topology.name(id), self.topology.ports(id), self.topology.options(id));
+        let drive = self.drives.get(&id).cloned();
         let node = self.node(id)?;
         if !node.is_configured && node.guest.has_booted()? {
             let prefix = libcfs::host::PREFIX_LEN;
@@ -112,6 +127,7 @@ impl Cluster for Guests<'_> {
                 );
                 node.guest.run_script(&script)?.map_err(anyhow::Error::msg)?;
             }
+            drive.map_or(Ok(()), |drive| node.guest.mount(DRIVE_DIRECTORY, &drive))?;
             node.is_configured = true;
         }
         Ok(node.is_configured)

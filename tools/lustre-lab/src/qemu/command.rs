@@ -6,9 +6,10 @@ use super::{
     agent::{self, Answer, Request},
     guest::{Guest, GuestSpec},
     switch::Switch,
-    Image,
+    Drive, Image,
 };
 use anyhow::{bail, Result};
+use libcfs::host::DRIVE_DIRECTORY;
 use std::{
     io::{self, IsTerminal, Write},
     thread,
@@ -33,8 +34,10 @@ pub fn run_command(image: &Image, mut command: Vec<String>) -> Result<u8> {
         has_terminal: on_terminal,
     };
     let mut guest = Guest::boot(image, spec)?;
+    let drive = Drive::new()?;
     guest.wait_until_booted()?;
     guest.configure("guest".into(), vec!["192.0.2.1/24".into()], Vec::new())?;
+    guest.mount(DRIVE_DIRECTORY, &drive)?;
 
     let mut line = guest.sender()?;
     agent::send(&mut line, &Request::Run { command, on_terminal })?;

@@ -4,6 +4,7 @@
 
 use super::{
     agent::{self, Answer, Request},
+    drive::Drive,
     image::{escaped, Image},
 };
 use crate::{cluster::Outcome, scenario::ModuleOption};
@@ -50,6 +51,7 @@ pub(super) struct Guest {
     listener: UnixListener,
     line: Option<(UnixStream, Receiver<Answer>)>,
     has_booted: bool,
+    drives: Vec<Drive>,
 }
 
 impl Guest {
@@ -87,7 +89,15 @@ impl Guest {
         };
         let qemu =
             qemu.stderr(fs::File::create(path("stderr"))?).spawn().context("cannot start QEMU")?;
-        Ok(Self { name: spec.name, qemu, directory, listener, line: None, has_booted: false })
+        Ok(Self {
+            name: spec.name,
+            qemu,
+            directory,
+            listener,
+            line: None,
+            has_booted: false,
+            drives: Vec::new(),
+        })
     }
 
     /// Whether the agent has reported for duty.
@@ -152,12 +162,35 @@ impl Guest {
     }
 
     pub(super) fn set_carrier(&mut self, index: usize, has_carrier: bool) -> Result<()> {
+        self.tell_qemu("set_link", json!({"name": format!("nic{index}"), "up": has_carrier}))
+    }
+
+    /// Plugs `drive` in and mounts it. QEMU refuses a drive that another guest has.
+    pub(super) fn mount(&mut self, directory: &str, drive: &Drive) -> Result<()> {
+        let index = self.drives.len();
+        let name = format!("drive{index}");
+        self.tell_qemu("blockdev-add", drive.block_device(&name))?;
+        self.tell_qemu("device_add", json!({"driver": "virtio-blk-pci", "drive": name}))
+            .inspect_err(|_| drop(self.tell_qemu("blockdev-del", json!({"node-name": name}))))?;
+        self.drives.push(drive.clone());
+        let device = format!("/dev/vd{}", char::from(b'a' + index as u8));
+        let outcome = self.run_script(&format!(
+            "modprobe -a virtio_blk ext4
+            until [ -b {device} ]; do sleep 0.1; done
+            mkdir -p '{directory}'
+            busybox mount -t ext4 -o noatime {device} '{directory}'"
+        ))?;
+        outcome
+            .map(drop)
+            .map_err(|cause| anyhow!("{} cannot mount {directory}: {cause}", self.name))
+    }
+
+    fn tell_qemu(&self, command: &str, arguments: Value) -> Result<()> {
         let mut monitor = UnixStream::connect(self.directory.path().join("monitor"))?;
-        let arguments = json!({"name": format!("nic{index}"), "up": has_carrier});
         let mut answers = BufReader::new(monitor.try_clone()?);
         for command in [
             json!({"execute": "qmp_capabilities"}),
-            json!({"execute": "set_link", "arguments": arguments}),
+            json!({"execute": command, "arguments": arguments}),
         ] {
             agent::send(&mut monitor, &command)?;
             // The greeting and events are passed over.

@@ -5,7 +5,7 @@
 use super::{
     guest::{Guest, GuestSpec},
     switch::Switch,
-    Image,
+    Drive, Image,
 };
 use anyhow::{anyhow, Result};
 use std::{
@@ -61,10 +61,7 @@ impl Rig {
 impl Host {
     /// Runs `script` with `bash -e`. The inner result has its stdout, or all it printed if it failed.
     pub fn try_run(&mut self, script: &str) -> Result<Result<String, String>> {
-        if let Some(addresses) = self.addresses.take() {
-            self.guest.wait_until_booted()?;
-            self.guest.configure(self.name.clone(), addresses, Vec::new())?;
-        }
+        self.finish_booting()?;
         let outcome = self.guest.run_script(script)?;
         self.guest.check_health().map(|()| outcome)
     }
@@ -91,6 +88,18 @@ impl Host {
     /// Pulls the cable of `eth{index}`, or plugs it in again.
     pub fn set_carrier(&mut self, index: usize, has_carrier: bool) -> Result<()> {
         self.guest.set_carrier(index, has_carrier)
+    }
+
+    /// Plugs `drive` in and mounts it at `directory`. No other running guest may have it.
+    pub fn mount(&mut self, directory: &str, drive: &Drive) -> Result<()> {
+        self.finish_booting()?;
+        self.guest.mount(directory, drive)
+    }
+
+    fn finish_booting(&mut self) -> Result<()> {
+        let Some(addresses) = self.addresses.take() else { return Ok(()) };
+        self.guest.wait_until_booted()?;
+        self.guest.configure(self.name.clone(), addresses, Vec::new())
     }
 
     fn failure(&mut self, script: &str, output: &str) -> anyhow::Error {
