@@ -60,27 +60,26 @@ fn truncating_an_object_of_many_leaves_spares_its_neighbours() {
 }
 
 #[test]
-fn deleting_most_of_each_leaf_frees_the_leaves() {
+fn deleting_most_of_each_leaf_frees_leaves() {
+    // Seven records fill a leaf.
+    const LEAVES: u16 = 500;
+    let key = |leaf: u16, slot: u8| [&leaf.to_be_bytes()[..], &[slot]].concat();
     Bench::run(0, |bench| {
-        bench.drive.set_capacity(8 * MIB as u64);
         let store = bench.open();
-        // Were a leaf kept for each survivor, they would soon take more than the whole disk.
-        for round in 0..100u8 {
-            let keys = || (0..400u16).map(|index| [&[round][..], &index.to_be_bytes()].concat());
-            let value = |index| if index % 9 == 0 { &[][..] } else { &[1; 500] };
-            apply(&store, |it| {
-                keys().zip(0..).try_for_each(|(key, at)| it.put(TABLE, &key, value(at)))
-            })
-            .unwrap();
-            commit(&store).unwrap();
-            for key in keys().zip(0..).filter(|(_, at)| at % 9 != 0).map(|it| it.0) {
-                apply(&store, |it| it.delete(TABLE, &key)).unwrap();
-                if key[2] % 9 == 8 {
-                    commit(&store).unwrap();
-                }
-            }
+        for leaf in 0..LEAVES {
+            (0..7).for_each(|slot| _ = put(&store, &key(leaf, slot), &[1; 512]).unwrap());
         }
-        assert_eq!(store.scan(TABLE, b"").count(), 100 * 45);
+        for leaf in 0..LEAVES {
+            commit(&store).unwrap();
+            apply(&store, |it| (1..7).try_for_each(|slot| it.delete(TABLE, &key(leaf, slot))))
+                .unwrap();
+        }
+        store.close().unwrap();
+
+        // Opening brings every node into the cache.
+        let store = bench.open();
+        assert!(pages_in_use(bench) < usize::from(LEAVES) / 3);
+        assert_eq!(store.scan(TABLE, b"").count(), LEAVES.into());
     });
 }
 

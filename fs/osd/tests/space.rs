@@ -3,6 +3,7 @@
 //! Stores that fill up.
 
 use super::*;
+use crate::MAX_KEY;
 use libcfs::error::code::*;
 
 const CHUNK: usize = 64 << 10;
@@ -87,6 +88,40 @@ fn what_was_accepted_is_committed_although_the_disk_fills_up_first() {
         commit(&store).unwrap();
         assert!(count > 500);
         assert_eq!(bench.crash_and_open().scan(TABLE, b"").count(), count + 1 - odd.count());
+    });
+}
+
+#[test]
+fn a_removal_can_rewrite_all_of_the_sparsest_tree_with_the_reserve_used_up() {
+    // Four of the largest records fill a leaf, and two are just enough to keep it.
+    const LEAVES: u32 = 1000;
+    let key = |leaf: u32, slot: u8| [&leaf.to_be_bytes()[..], &[slot; MAX_KEY - 4]].concat();
+    Bench::run(0, |bench| {
+        bench.drive.set_capacity(24 * MIB as u64);
+        let store = bench.open();
+        let delete = |key: &[u8]| apply(&store, |it| it.delete(TABLE, key)).unwrap();
+        for leaf in 0..LEAVES {
+            (0..4).for_each(|slot| _ = put(&store, &key(leaf, slot), &[1; 512]).unwrap());
+            put(&store, &key(leaf, 1)[..5], b"").unwrap();
+        }
+        for parity in 0..2 {
+            commit(&store).unwrap();
+            for leaf in (parity..LEAVES).step_by(2) {
+                (2..4).for_each(|slot| _ = delete(&key(leaf, slot)));
+            }
+        }
+        commit(&store).unwrap();
+        let essential = |id| {
+            apply(&store, |it| {
+                it.mark_essential();
+                it.write(id, 0, pages(&[1; CHUNK]))
+            })
+        };
+        assert_eq!((0..).find_map(|id| essential(id).err()), Some(ENOSPC));
+        commit(&store).unwrap();
+
+        (0..LEAVES).for_each(|leaf| _ = delete(&key(leaf, 1)[..5]));
+        assert_eq!(commit(&store), Ok(()));
     });
 }
 
