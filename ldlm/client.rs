@@ -3,18 +3,28 @@
 //! The holding side.
 
 mod cache;
+mod cancels;
+mod intent;
 mod lock;
+mod replay;
+mod revocable;
+mod tenure;
 
 pub use cache::{CacheOwner, LockCache};
+pub use intent::glimpse;
 pub(crate) use lock::ClientLock;
 pub use lock::LockUse;
+pub use revocable::RevocableLock;
 
 use crate::{
     wire::{self, Description, LockRequest},
     Ldlm,
 };
 use libcfs::prelude::*;
-use ptlrpc::{wire::Opcode, Handler, Incoming, Ptlrpc, Response, Service, ServiceSpec};
+use ptlrpc::{
+    wire::{Opcode, Segments},
+    Handler, Incoming, Ptlrpc, Response, Service, ServiceSpec,
+};
 
 const MAX_AST: usize = 5 * 1024;
 
@@ -23,19 +33,24 @@ struct CallbackHandler(Arc<Ldlm>);
 
 impl Handler for CallbackHandler {
     async fn handle(&self, incoming: &Incoming) -> Result<Response> {
-        let opcode = incoming.opcode();
-        if opcode != Opcode::LDLM_BL_CALLBACK && opcode != Opcode::LDLM_CP_CALLBACK {
-            return Err(EOPNOTSUPP);
-        }
         let request: LockRequest = incoming.message.field(0)?;
         let [ours, theirs] = request.handles();
-        let lock = self.0.client_locks.get(ours).filter(|lock| lock.server == incoming.source);
+        let lock = self.0.client_locks.get(ours);
         // `EINVAL` tells the server that the lock is no more.
-        let lock = lock.ok_or(EINVAL)?;
-        if opcode == Opcode::LDLM_BL_CALLBACK {
-            lock.block();
-        } else {
-            lock.hear(request.flags.get(), &Description::decode(&request.description)?, theirs)?;
+        let lock =
+            lock.filter(|lock| lock.cache.import().reaches(incoming.source)).ok_or(EINVAL)?;
+        match incoming.opcode() {
+            Opcode::LDLM_BL_CALLBACK => lock.call_back(theirs)?,
+            Opcode::LDLM_CP_CALLBACK => {
+                let description = Description::decode(&request.description)?;
+                incoming.while_parked(lock.until_named()).await;
+                lock.complete(request.flags.get(), &description, theirs)?;
+            }
+            Opcode::LDLM_GL_CALLBACK => {
+                let resource = lock.state.lock().resource;
+                return Segments::of(&lock.cache.value_block(resource)).map(Response::new);
+            }
+            _ => return Err(EOPNOTSUPP),
         }
         Ok(Response::default())
     }
@@ -43,6 +58,7 @@ impl Handler for CallbackHandler {
 
 pub(crate) fn serve_callbacks(rpc: &Arc<Ptlrpc>, ldlm: &Arc<Ldlm>) -> Result<Service> {
     let (channel, max_request) = (wire::CALLBACKS, MAX_AST);
-    let spec = ServiceSpec { channel, max_request, needs_export: false, sessions: None };
+    let spec =
+        ServiceSpec { name: "ldlm_cbd", channel, max_request, needs_export: false, sessions: None };
     Service::start(rpc, spec, CallbackHandler(ldlm.clone()))
 }

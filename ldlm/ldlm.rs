@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The distributed lock manager: extent locks that clients cache until they are called back.
+//! The distributed lock manager: locks that clients cache until they are called back.
 //!
 //! A target grants locks from a [`Namespace`], and a client keeps them in a [`LockCache`].
 
@@ -17,9 +17,9 @@ mod params {
     libcfs::parameters! {}
 }
 
-pub use client::{CacheOwner, LockCache, LockUse};
-pub use lock::{Claim, Extent, Mode, ResourceName};
-pub use server::Namespace;
+pub use client::{glimpse, CacheOwner, LockCache, LockUse, RevocableLock};
+pub use lock::{bits, Claim, Extent, Mode, Part, ResourceName};
+pub use server::{Enqueue, LocalLock, Namespace, ResourceOwner};
 
 use libcfs::{
     collections::Map,
@@ -66,7 +66,11 @@ impl module::Module for LdlmModule {
             namespaces: new_mutex!(Map::new())?,
             client_locks: HandleTable::new()?,
         })?;
-        let services = [client::serve_callbacks(&rpc, &ldlm)?, server::serve_cancels(&rpc, &ldlm)?];
+        let directory = module::find::<Obd>()?.debugfs.child("ldlm")?.child("services")?;
+        let services = [
+            client::serve_callbacks(&rpc, &ldlm)?.with_files(&directory)?,
+            server::serve_cancels(&rpc, &ldlm)?.with_files(&directory)?,
+        ];
         Ok(Self { _services: services, _published: module::publish(ldlm.clone())?, ldlm })
     }
 }

@@ -3,12 +3,20 @@
 //! The granting side.
 
 mod callback;
+mod contention;
+mod enqueue;
+mod glimpse;
 mod holder;
+mod intervals;
+mod local;
+mod lock;
 mod namespace;
 mod resource;
 mod timer;
 
-pub use namespace::Namespace;
+pub use enqueue::Enqueue;
+pub use local::LocalLock;
+pub use namespace::{Namespace, ResourceOwner};
 
 use crate::{wire, Ldlm};
 use libcfs::prelude::*;
@@ -30,10 +38,20 @@ impl Handler for CancelHandler {
         Namespace::cancel_listed(&namespace.ok_or(ENOTCONN)?, export, handles);
         Ok(Response::default())
     }
+
+    fn is_urgent(&self, _: &Incoming) -> bool {
+        true
+    }
 }
 
 pub(crate) fn serve_cancels(rpc: &Arc<Ptlrpc>, ldlm: &Arc<Ldlm>) -> Result<Service> {
     let (channel, max_request) = (wire::CANCELS, MAX_CANCEL_REQUEST);
-    let spec = ServiceSpec { channel, max_request, needs_export: true, sessions: None };
+    let spec = ServiceSpec {
+        name: "ldlm_canceld",
+        channel,
+        max_request,
+        needs_export: true,
+        sessions: None,
+    };
     Service::start(rpc, spec, CancelHandler(ldlm.clone()))
 }

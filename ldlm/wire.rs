@@ -2,14 +2,17 @@
 
 //! The lock manager's requests and replies.
 
-use crate::{Claim, Extent, Mode, ResourceName};
+use crate::{Claim, Extent, Mode, Part, ResourceName};
 use libcfs::prelude::*;
 use lnet::layouts;
 use obdclass::Handle;
-use ptlrpc::{wire::Message, Channel};
+use ptlrpc::{
+    wire::{Message, Segments},
+    Channel,
+};
 use zerocopy::{
     little_endian::{U32, U64},
-    FromBytes,
+    FromBytes, IntoBytes,
 };
 
 /// ASTs, from a target to a client.
@@ -25,12 +28,35 @@ pub const WAITING: u32 = 0x2;
 pub const WAITING_IN_LINE: u32 = 0x8;
 /// The lock is wanted back already; this stands in for a blocking AST.
 pub const BLOCKED: u32 = 0x20;
+/// The client had this lock before the target restarted.
+pub const REPLAY: u32 = 0x100;
 /// The client wants an operation carried out, and perhaps no lock.
 pub const HAS_INTENT: u32 = 0x1000;
 /// The client would rather fail than wait.
 pub const NO_WAIT: u32 = 0x4_0000;
 
+/// The client takes no callbacks, and the server revokes the lock without asking.
+pub const REVOCABLE: u32 = 0x80_0000;
+/// The lock is to be no larger than what was asked for.
+pub const NO_GROWTH: u32 = 0x2000_0000;
+/// The client can do without the lock if many others want it too.
+pub const DENY_ON_CONTENTION: u32 = 0x4000_0000;
+
+/// The status of the reply to an intent that was carried out without granting a lock.
+pub const NO_LOCK: usize = 301;
+
+/// The most handles in one cancel, which then fits Lustre's limit.
+pub const MAX_CANCELS: usize = 512;
+
+const PLAIN_LOCK: u32 = 10;
 const EXTENT_LOCK: u32 = 11;
+const BITS_LOCK: u32 = 13;
+
+/// On the wire, a mode is the bit at its place in this list.
+const fn modes(group: u64) -> [Mode; 7] {
+    use Mode::*;
+    [Exclusive, ProtectedWrite, ProtectedRead, ConcurrentWrite, ConcurrentRead, Null, Group(group)]
+}
 
 layouts! {
     /// A [`Description`] as it travels.
@@ -64,11 +90,22 @@ layouts! {
         pub description: RawDescription,
         /// The server's handle.
         pub handle: U64,
-        intent_results: [U64; 2],
+        /// After an intent: what was done, and with which status.
+        pub intent_results: [U64; 2],
+    }
+
+    /// The attributes of an object, which come with its locks and answer a glimpse.
+    pub struct ValueBlock {
+        /// Its length in bytes.
+        pub size: U64,
+        times: [U64; 3],
+        /// The space that it takes, in sectors.
+        pub blocks: U64,
+        nanoseconds: [U32; 4],
     }
 }
 
-/// An extent lock.
+/// A lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Description {
     /// What it is on.
@@ -80,33 +117,52 @@ pub struct Description {
 }
 
 impl Description {
-    /// Checks a description from a peer. Other kinds of lock and other modes are `EOPNOTSUPP`.
+    /// Checks a description from a peer. A file lock is `EOPNOTSUPP`.
     pub fn decode(raw: &RawDescription) -> Result<Self> {
-        let is_requested = |mode: &Mode| *mode as u32 == raw.requested_mode.get();
-        let mode = [Mode::ProtectedWrite, Mode::ProtectedRead].into_iter().find(is_requested);
-        let mode = mode.filter(|_| raw.kind.get() == EXTENT_LOCK).ok_or(EOPNOTSUPP)?;
-        let extent = Extent { start: raw.policy[0].get(), end: raw.policy[1].get() };
-        if extent.start > extent.end {
-            return Err(EPROTO);
-        }
-        Ok(Self {
-            resource: ResourceName(raw.resource.map(U64::get)),
-            claim: Claim { mode, extent },
-            is_granted: raw.granted_mode == raw.requested_mode,
-        })
+        let [start, end, group, _] = raw.policy.map(U64::get);
+        let mut modes = (0..).zip(modes(group));
+        let (_, mode) = modes.find(|(bit, _)| raw.requested_mode == 1 << bit).ok_or(EPROTO)?;
+        let claim = match raw.kind.get() {
+            PLAIN_LOCK => Claim { mode, part: Part::Whole },
+            EXTENT_LOCK if start > end => return Err(EPROTO),
+            EXTENT_LOCK => Claim::on_bytes(mode, Extent { start, end }),
+            BITS_LOCK => Claim::on_bits(mode, start),
+            _ => return Err(EOPNOTSUPP),
+        };
+        let resource = ResourceName(raw.resource.map(U64::get));
+        Ok(Self { resource, claim, is_granted: raw.granted_mode == raw.requested_mode })
     }
 
     /// The description as it travels.
     pub fn encode(&self) -> RawDescription {
-        let Claim { mode, extent } = self.claim;
+        let Claim { mode, part } = self.claim;
+        let group = if let Mode::Group(group) = mode { group } else { 0 };
+        let mode = modes(group).iter().position(|&known| known == mode).map_or(0, |bit| 1 << bit);
+        let (kind, policy) = match part {
+            Part::Whole => (PLAIN_LOCK, [0, 0, group, 0]),
+            Part::Bytes(extent) => (EXTENT_LOCK, [extent.start, extent.end, group, 0]),
+            Part::Bits(bits) => (BITS_LOCK, [bits, 0, group, 0]),
+        };
         RawDescription {
-            kind: EXTENT_LOCK.into(),
+            kind: kind.into(),
             padding: 0.into(),
             resource: self.resource.0.map(U64::new),
-            requested_mode: (mode as u32).into(),
-            granted_mode: if self.is_granted { mode as u32 } else { 0 }.into(),
-            policy: [extent.start, extent.end, 0, 0].map(U64::new),
+            requested_mode: mode.into(),
+            granted_mode: if self.is_granted { mode } else { 0 }.into(),
+            policy: policy.map(U64::new),
         }
+    }
+}
+
+impl ValueBlock {
+    /// For an object of `size` bytes that takes `blocks` sectors.
+    pub fn new(size: u64, blocks: u64) -> Self {
+        Self { size: size.into(), blocks: blocks.into(), ..Self::default() }
+    }
+
+    /// What follows from this and `other`, which another node has reported.
+    pub fn merged(self, other: Self) -> Self {
+        Self { size: self.size.max(other.size), blocks: self.blocks.max(other.blocks), ..self }
     }
 }
 
@@ -117,9 +173,13 @@ impl LockRequest {
         Self { flags: flags.into(), count: 0.into(), description, handles }
     }
 
-    /// A cancel of the lock that the server calls `handle`.
-    pub fn cancel(handle: Handle) -> Self {
-        Self { count: 1.into(), handles: [handle.0.into(), 0.into()], ..Self::default() }
+    /// A cancel of the locks that the server calls `handles`.
+    pub fn cancel(handles: &[Handle]) -> Result<Segments> {
+        let head = Self { count: (handles.len() as u32).into(), ..Self::default() };
+        let mut bytes = Vec::from_slice(&head.as_bytes()[..core::mem::offset_of!(Self, handles)])?;
+        handles.iter().try_for_each(|handle| bytes.extend_from_slice(&handle.0.to_le_bytes()))?;
+        bytes.resize(bytes.len().max(size_of::<Self>()), 0)?;
+        Segments::of(&bytes[..])
     }
 
     /// The client's handle, and in an AST the server's.

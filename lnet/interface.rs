@@ -10,7 +10,7 @@ use crate::{
     peer::{Connection, Peer, Role},
     route::Report,
     status::{self, Status},
-    Lnet, Nid,
+    Death, Lnet, Nid,
 };
 
 use libcfs::{
@@ -166,6 +166,9 @@ impl Interface {
     pub fn declare_dead(&self, nid: Nid) {
         self.lnet.report(nid, Report::Unreachable);
         if let Some(peer) = self.find_peer(nid) {
+            if let Some(incarnation) = peer.incarnation() {
+                Lnet::note_death(&self.lnet, Death { nid, incarnation });
+            }
             // In this order, a connection that comes meanwhile is either ended or admits the peer.
             if self.peer_timeout().is_some() {
                 peer.refuse(EHOSTUNREACH);

@@ -14,6 +14,7 @@ pub mod params;
 pub mod wire;
 
 mod buffers;
+mod deaths;
 mod descriptor;
 mod dialer;
 mod fault;
@@ -33,6 +34,7 @@ mod startup;
 mod stats;
 mod status;
 
+pub use deaths::Death;
 pub use descriptor::{Arrival, Descriptor, Event, Memory, Sink};
 pub use nid::{Net, NetType, Nid};
 pub use portals::MatchEntry;
@@ -69,6 +71,7 @@ pub struct Lnet {
     portals: portals::Portals,
     buffers: buffers::RouterBuffers,
     faults: fault::Faults,
+    deaths: deaths::Deaths,
     stats: stats::Stats,
 }
 
@@ -87,6 +90,7 @@ impl Lnet {
             portals: portals::Portals::new(incarnation)?,
             buffers: buffers::RouterBuffers::new(&params)?,
             faults: fault::Faults::new()?,
+            deaths: deaths::Deaths::new()?,
             stats: stats::Stats::default(),
             params,
         })
@@ -95,6 +99,11 @@ impl Lnet {
     /// The module's parameters, of which drivers need some.
     pub fn params(&self) -> &Params {
         &self.params
+    }
+
+    /// What tells this load of the module from earlier ones.
+    pub fn incarnation(&self) -> u64 {
+        self.incarnation
     }
 
     /// The interface that is on `net`.

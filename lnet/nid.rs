@@ -35,6 +35,11 @@ impl NetType {
     pub fn has_ip_addresses(self) -> bool {
         matches!(self, Self::TCP | Self::O2IB)
     }
+
+    /// Whether such a fabric tells its nodes when one of them dies.
+    pub(crate) fn reports_deaths(self) -> bool {
+        self == Self::GNI
+    }
 }
 
 /// A net: a type and a number.

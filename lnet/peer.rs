@@ -62,6 +62,11 @@ fn admission(queue: &mut MonitorGuard<'_, Queue>) -> Result {
 }
 
 impl Peer {
+    /// That of the latest connection, if there has been one.
+    pub(crate) fn incarnation(&self) -> Option<u64> {
+        self.links.lock().incarnation
+    }
+
     pub(crate) fn new(nid: Nid, interface: &Interface) -> Result<Arc<Self>> {
         new_arc(Self {
             nid,

@@ -73,7 +73,10 @@ impl Lnet {
         }
         // A multi-rail peer may be sent anything on any of its NIDs, which only a router can bear.
         let role = if self.is_router() {
-            PingInfo::MULTI_RAIL | PingInfo::DISCOVERY
+            let is_on_fabric = interfaces.iter().any(|it| it.nid.net().kind().reports_deaths());
+            PingInfo::MULTI_RAIL
+                | PingInfo::DISCOVERY
+                | if is_on_fabric { PingInfo::RELAYS_DEATHS } else { 0 }
         } else {
             PingInfo::NOT_A_ROUTER
         };

@@ -3,6 +3,7 @@
 //! Receiving: a message is for a descriptor here, for another node, or for nobody.
 
 use crate::{
+    deaths,
     descriptor::{Arrival, Event, Mailbox, Sink},
     fault::Faults,
     interface::Interface,
@@ -26,6 +27,7 @@ enum Recipient {
     Descriptor(Arc<Mailbox>),
     /// LNet's own portal, for pings and pushes.
     Ping,
+    Deaths,
 }
 
 /// A message whose header has arrived. The driver fills its buffer, and then delivers it.
@@ -78,7 +80,7 @@ impl Incoming {
         let len = header.payload_len as usize;
         let sink = match &fate {
             Fate::Deliver(Recipient::Descriptor(mailbox)) => mailbox.memory.sink,
-            Fate::Deliver(Recipient::Ping) => Some(Sink::Bytes(len)),
+            Fate::Deliver(Recipient::Ping | Recipient::Deaths) => Some(Sink::Bytes(len)),
             Fate::Forward(_) | Fate::Drop => None,
         };
         let by_size = if len < 1024 { Sink::Bytes(len) } else { Sink::Pages(len) };
@@ -164,6 +166,9 @@ fn recipient(lnet: &Lnet, header: &Header) -> Option<Recipient> {
     };
     let portals = &lnet.portals;
     let mailbox = match header.command {
+        Command::Put { aim, .. } | Command::Get { aim, .. } if deaths::is_aim(aim) => {
+            return (len == 0).then_some(Recipient::Deaths);
+        }
         Command::Put { aim: PingInfo::AIM, .. } | Command::Get { aim: PingInfo::AIM, .. } => {
             return (len <= PingInfo::MAX_LEN).then_some(Recipient::Ping);
         }
@@ -190,6 +195,7 @@ fn hand_over(
     let taken = match recipient {
         Recipient::Descriptor(mailbox) => post(&mailbox, header, payload),
         Recipient::Ping => lnet.serve_ping_portal(header, payload).ok(),
+        Recipient::Deaths => lnet.serve_deaths(header).ok(),
     };
     if taken.is_some() { &lnet.stats.received } else { &lnet.stats.dropped }.count(len);
     taken

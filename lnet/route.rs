@@ -23,6 +23,8 @@ pub(crate) enum Report {
     Disconnected,
     /// A driver could not connect to it, or knows that it is dead.
     Unreachable,
+    /// It has deaths to tell of.
+    HasNews,
 }
 
 pub(crate) struct Gateway {
@@ -34,6 +36,14 @@ pub(crate) struct Gateway {
 }
 
 impl Gateway {
+    pub(crate) fn relays_deaths(&self) -> bool {
+        self.description.as_ref().is_some_and(|it| it.features & PingInfo::RELAYS_DEATHS != 0)
+    }
+
+    pub(crate) fn check_now(&self) {
+        self.wants_check.update(|wanted| *wanted = true);
+    }
+
     fn can_carry(&self, route: &RouteSpec, avoid_asymmetry: bool) -> bool {
         let Some(info) = self.description.as_ref().filter(|_| self.is_alive) else {
             return self.is_alive;
@@ -149,6 +159,10 @@ impl RouteTable {
         self.gateways.iter()
     }
 
+    pub(crate) fn relays_deaths(&self, gateway: Nid) -> bool {
+        self.gateways.get(&gateway).is_some_and(Gateway::relays_deaths)
+    }
+
     pub(crate) fn is_alive(&self, gateway: Nid) -> bool {
         self.gateways.get(&gateway).is_some_and(|gateway| gateway.is_alive)
     }
@@ -195,7 +209,7 @@ impl Lnet {
         let mut table = self.routes.lock();
         table.follow_setting(self.params.avoid_asym_router_failure.is_on());
         let Some(gateway) = table.gateways.get_mut(&nid) else { return false };
-        let check_now = |gateway: &Gateway| gateway.wants_check.update(|wanted| *wanted = true);
+
         match report {
             Report::Described(info)
                 if !gateway.is_alive || gateway.description.as_ref() != Some(&info) =>
@@ -207,10 +221,11 @@ impl Lnet {
             Report::Unreachable if gateway.is_alive && self.params.auto_down.is_on() => {
                 gateway.is_alive = false;
                 // Its pinger is asleep for the interval of a live router.
-                check_now(gateway);
+                gateway.check_now();
             }
-            Report::Connected if !gateway.is_alive => check_now(gateway),
-            Report::Disconnected if gateway.is_alive => check_now(gateway),
+            Report::HasNews => gateway.check_now(),
+            Report::Connected if !gateway.is_alive => gateway.check_now(),
+            Report::Disconnected if gateway.is_alive => gateway.check_now(),
             _ => return true,
         }
         table.judge_all();

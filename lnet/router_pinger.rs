@@ -2,18 +2,28 @@
 
 //! The router pinger: one task for each gateway.
 
-use crate::{route::Report, Lnet, Nid};
-use libcfs::{future::first_of, param, prelude::*, time::sleep_until};
+use crate::{deaths::Cursor, route::Report, Lnet, Nid};
+use libcfs::{
+    future::{boxed, first_of},
+    param,
+    prelude::*,
+    time::sleep_until,
+};
 
 /// However often a router's connections come and go, it is pinged no faster than this.
 const MIN_SPACING: Duration = seconds(1);
 
 pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, wants_check: Arc<Monitor<bool>>) {
+    let mut cursor = Cursor::default();
     loop {
         let started = now();
         check(&lnet, gateway).await;
         // Whatever happened to the connections during the ping, its outcome is the later news.
         *wants_check.lock() = false;
+        if lnet.wants_deaths_from(gateway) {
+            // The next round makes up for a failure.
+            let _ = async { boxed(Lnet::fetch_deaths(&lnet, gateway, &mut cursor))?.await }.await;
+        }
 
         let due = || {
             let interval = lnet.params.router_check_interval(lnet.routes.lock().is_alive(gateway));

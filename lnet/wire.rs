@@ -230,6 +230,8 @@ impl PingInfo {
     pub const MULTI_RAIL: u32 = 1 << 3;
     /// Feature: the node takes pushes, and sends its own.
     pub const DISCOVERY: u32 = 1 << 4;
+    /// Our own feature: the router is on a fabric that reports deaths, and passes those on.
+    pub const RELAYS_DEATHS: u32 = 1 << 31;
     /// Enough for 255 interfaces.
     pub const MAX_LEN: usize = 4096;
 

@@ -28,18 +28,20 @@ impl DeviceList {
     }
 }
 
-/// A kind of device, with its directory in `/sys/fs/lustre`.
+/// A kind of device, with its directories in sysfs and debugfs.
 #[derive(Clone)]
 pub struct DeviceType {
     obd: Arc<Obd>,
     name: &'static str,
     directory: Directory,
+    debugfs: Directory,
 }
 
 impl DeviceType {
     /// Creates the directory `name`.
     pub fn new(obd: Arc<Obd>, name: &'static str) -> Result<Self> {
-        Ok(Self { directory: obd.sysfs.child(name)?, obd, name })
+        let (directory, debugfs) = (obd.sysfs.child(name)?, obd.debugfs.child(name)?);
+        Ok(Self { directory, debugfs, obd, name })
     }
 
     /// For files that concern all devices of this kind.
@@ -60,16 +62,19 @@ impl DeviceType {
         }
         let mut files = Files::new(self.directory.child(name)?);
         files.show("uuid", move |out| writeln!(out, "{uuid}"))?;
-        let index = (0..).find(|index| devices.0.get(index).is_none()).ok_or(ENOSPC)?;
+        let tables = Files::new(self.debugfs.child(name)?);
+        let index = (0..).zip(devices.0.iter()).take_while(|(free, used)| free == used.0).count();
         devices.0.insert(index, Listing { kind: self.name, name: Text::copy(name)?, uuid })?;
-        Ok(Device { files, obd: self.obd.clone(), index })
+        Ok(Device { files, tables, obd: self.obd.clone(), index })
     }
 }
 
 /// Keeps a device listed.
 pub struct Device {
-    /// The files in the device's directory.
+    /// Its files in sysfs.
     pub files: Files,
+    /// Its files in debugfs.
+    pub tables: Files,
     obd: Arc<Obd>,
     index: usize,
 }

@@ -3,7 +3,10 @@
 //! Adaptive timeouts: estimates of how long things take, and the timeouts that follow from them.
 
 use crate::{params::Params, wire::Body, Ptlrpc};
-use libcfs::{prelude::*, time::whole_seconds};
+use libcfs::{
+    prelude::*,
+    time::{wall_clock, whole_seconds},
+};
 
 /// The parameters that bound every estimate, read at one moment.
 #[derive(Clone, Copy)]
@@ -11,6 +14,8 @@ pub struct Bounds {
     min: u32,
     max: u32,
     history: u32,
+    /// The floor and the ceiling of network latency, or 0 for the two above.
+    network: [u32; 2],
 }
 
 impl Bounds {
@@ -20,12 +25,19 @@ impl Bounds {
             min: params.at_min.get(),
             max: params.at_max.get(),
             history: params.at_history.get(),
+            network: [params.at_net_min.get(), params.at_net_max.get()],
         }
     }
 
     /// Whether timeouts adapt at all.
     pub fn is_adaptive(self) -> bool {
         self.max > 0
+    }
+
+    fn for_network(self) -> Self {
+        let or = |own: u32, shared| if own == 0 { shared } else { own };
+        let [min, max] = self.network;
+        Self { min: or(min, self.min), max: or(max, self.max).min(self.max), ..self }
     }
 
     /// The ceiling wins over the floor, so that it holds whatever else is set.
@@ -44,12 +56,14 @@ pub struct Estimate {
     bins: [u32; BINS],
     /// When the newest bin began, if there has been a sample.
     bin_start: Option<Instant>,
+    /// The longest sample ever, and when it was taken.
+    worst: (u32, Instant),
 }
 
 impl Estimate {
     /// An estimate that is `initial` until the first sample.
     pub const fn new(initial: u32) -> Self {
-        Self { initial, bins: [0; BINS], bin_start: None }
+        Self { initial, bins: [0; BINS], bin_start: None, worst: (0, Instant::from_nanos(0)) }
     }
 
     /// The estimate in seconds.
@@ -68,7 +82,30 @@ impl Estimate {
         self.bins[..expired].fill(0);
         self.bin_start = Some(start + Duration::from_secs(passed * width));
         self.bins[0] = self.bins[0].max(whole_seconds(sample).max(1));
+        if self.bins[0] > self.worst.0 {
+            self.worst = (self.bins[0], now);
+        }
     }
+
+    /// Ends a line of a `timeouts` file, given the `current` value that is used.
+    pub(crate) fn show(&self, out: &mut Text, current: u32) -> Result {
+        let (worst, since) = (self.worst.0.max(current), self.bin_start.map(|_| self.worst.1));
+        let (at, ago) = in_wall_time(since.unwrap_or(now()));
+        write!(out, " : cur {current:3}  worst {worst:3} (at {at}, {ago}s ago) ")?;
+        self.bins.iter().try_for_each(|bin| write!(out, "{bin:3} "))?;
+        writeln!(out)
+    }
+}
+
+/// `moment` in seconds since 1970, and in seconds before now.
+pub(crate) fn in_wall_time(moment: Instant) -> (u64, u64) {
+    let ago = now() - moment;
+    (wall_clock().saturating_sub(ago).as_secs(), ago.as_secs())
+}
+
+/// The time to allow a service whose estimate is `estimate`: a quarter and five seconds more.
+pub(crate) fn with_margin(estimate: u32) -> u32 {
+    estimate.saturating_add(estimate / 4 + 5)
 }
 
 /// How long to wait for one attempt at an RPC, in seconds.
@@ -83,6 +120,14 @@ pub(crate) struct Timeout {
 impl Timeout {
     pub(crate) fn fixed(seconds: u32) -> Self {
         Self { service: seconds, network: 0 }
+    }
+
+    /// Keeps each part within its ceiling, unless timeouts are fixed.
+    pub(crate) fn capped(self, bounds: Bounds) -> Self {
+        let capped =
+            |seconds: u32, max| if bounds.is_adaptive() { seconds.min(max) } else { seconds };
+        let network = capped(self.network, bounds.for_network().max);
+        Self { service: capped(self.service, bounds.max), network }
     }
 
     /// Shortens the timeout to `limit` in all.
@@ -100,23 +145,34 @@ pub fn patience_within(timer: Duration) -> Duration {
 
 /// What a client assumes of a service that has not answered yet.
 const FIRST_SERVICE_ESTIMATE: u32 = 5;
-/// As many portals as any client uses on one target.
-const MAX_PORTALS: usize = 8;
+
+/// What one of a peer's portals has reported of itself.
+struct ServiceEstimate {
+    portal: u32,
+    /// The server keeps the history, so this is used as it is.
+    latest: u32,
+    reports: Estimate,
+}
 
 /// What a sender has learnt about one peer.
 pub(crate) struct PeerEstimates {
     network: Estimate,
-    /// The latest estimate that each of the peer's portals has reported.
-    services: [Option<(u32, u32)>; MAX_PORTALS],
+    services: Vec<ServiceEstimate>,
 }
 
 impl PeerEstimates {
     pub(crate) const fn new() -> Self {
-        Self { network: Estimate::new(0), services: [None; MAX_PORTALS] }
+        Self { network: Estimate::new(0), services: Vec::new() }
     }
 
     pub(crate) fn network(&self, bounds: Bounds) -> u32 {
-        self.network.get(bounds)
+        self.network.get(bounds.for_network())
+    }
+
+    /// The estimate of the slowest service.
+    pub(crate) fn longest(&self, bounds: Bounds) -> u32 {
+        let reported = self.services.iter().map(|service| service.latest);
+        bounds.clamp(reported.max().unwrap_or(FIRST_SERVICE_ESTIMATE))
     }
 
     /// A new connection may take another path.
@@ -126,10 +182,9 @@ impl PeerEstimates {
 
     /// The timeout of a request to `portal`, unless timeouts are fixed.
     pub(crate) fn timeout(&self, portal: u32, bounds: Bounds) -> Option<Timeout> {
-        let reported = self.services.iter().flatten().find(|service| service.0 == portal);
-        let estimate = bounds.clamp(reported.map_or(FIRST_SERVICE_ESTIMATE, |service| service.1));
-        // A quarter and five seconds to spare, as in Lustre.
-        let service = (estimate + estimate / 4 + 5).min(bounds.max);
+        let reported = self.services.iter().find(|service| service.portal == portal);
+        let estimate = reported.map_or(FIRST_SERVICE_ESTIMATE, |service| service.latest);
+        let service = with_margin(bounds.clamp(estimate)).min(bounds.max);
         bounds.is_adaptive().then(|| Timeout { service, network: self.network(bounds) })
     }
 
@@ -140,20 +195,27 @@ impl PeerEstimates {
         round_trip: Duration,
         bounds: Bounds,
     ) {
-        let mut slots = self.services.iter_mut();
-        let slot = slots.find(|slot| slot.is_none_or(|service| service.0 == portal));
-        if let Some(slot) = slot.filter(|_| reply.timeout.get() > 0) {
-            *slot = Some((portal, reply.timeout.get()));
-        }
         let latency = round_trip.saturating_sub(seconds(reply.service_time.get()));
         self.network.record(Duration::from_secs(latency.as_secs() + 1), now(), bounds);
+        let latest @ 1.. = reply.timeout.get() else { return };
+        if !self.services.iter().any(|service| service.portal == portal) {
+            // Without memory, early replies make up for the estimate.
+            let _ =
+                self.services.push(ServiceEstimate { portal, latest, reports: Estimate::new(0) });
+        }
+        for service in self.services.iter_mut().filter(|service| service.portal == portal) {
+            service.latest = latest;
+            service.reports.record(seconds(latest), now(), bounds);
+        }
     }
 
     /// The estimates, a line each.
     pub(crate) fn show(&self, out: &mut Text, bounds: Bounds) -> Result {
-        writeln!(out, "network    : cur {:3}", self.network(bounds))?;
-        self.services.iter().flatten().try_for_each(|&(portal, estimate)| {
-            writeln!(out, "portal {portal:<3} : cur {:3}", bounds.clamp(estimate))
+        write!(out, "{:<10}", "network")?;
+        self.network.show(out, self.network(bounds))?;
+        self.services.iter().try_for_each(|service| {
+            write!(out, "portal {:<3}", service.portal)?;
+            service.reports.show(out, bounds.clamp(service.latest))
         })
     }
 }
@@ -169,7 +231,7 @@ impl Ptlrpc {
 mod tests {
     use super::*;
 
-    const DEFAULTS: Bounds = Bounds { min: 5, max: 600, history: 600 };
+    const DEFAULTS: Bounds = Bounds { min: 5, max: 600, history: 600, network: [0; 2] };
 
     fn at(second: u32) -> Instant {
         Instant::default() + seconds(second)
@@ -190,7 +252,7 @@ mod tests {
     #[test]
     fn an_idle_system_has_lustres_timeouts() {
         let total = |min, max| {
-            let timeout = PeerEstimates::new().timeout(28, Bounds { min, max, history: 600 });
+            let timeout = PeerEstimates::new().timeout(28, Bounds { min, max, ..DEFAULTS });
             timeout.map(|timeout| timeout.service + timeout.network)
         };
         assert_eq!(total(5, 600), Some(16));
@@ -205,6 +267,19 @@ mod tests {
         estimates.learn(28, &reply, seconds(100_000), DEFAULTS);
         assert_eq!(estimates.timeout(28, DEFAULTS), Some(Timeout { service: 600, network: 600 }));
         assert_eq!(estimates.timeout(6, DEFAULTS).unwrap().service, 11);
+    }
+
+    #[test]
+    fn latency_has_bounds_of_its_own_but_none_above_at_max() {
+        let latency = |network, round_trip| {
+            let (mut estimates, bounds) = (PeerEstimates::new(), Bounds { network, ..DEFAULTS });
+            estimates.learn(28, &Body::default(), seconds(round_trip), bounds);
+            let timeout = estimates.timeout(28, bounds).unwrap();
+            assert_eq!(timeout.service, 11);
+            timeout.network
+        };
+        assert_eq!([latency([0, 0], 0), latency([1, 0], 0), latency([40, 0], 0)], [5, 1, 40]);
+        assert_eq!([latency([0, 20], 900), latency([0, 700], 900)], [20, 600]);
     }
 
     #[test]

@@ -26,10 +26,10 @@ impl ClientDeadline {
         self.last_heard = now;
     }
 
-    /// The deadline, for a sender that cannot bear silence for longer than `patience`.
-    pub(crate) fn expiry(&self, patience: Option<Duration>) -> Instant {
+    /// The deadline, for a sender that since some moment cannot bear silence for longer than so much.
+    pub(crate) fn expiry(&self, patience: Option<(Instant, Duration)>) -> Instant {
         let expiry = self.sent + seconds(self.timeout.service) + seconds(self.timeout.network);
-        patience.map_or(expiry, |patience| expiry.min(self.last_heard + patience))
+        patience.map_or(expiry, |(since, limit)| expiry.min(self.last_heard.max(since) + limit))
     }
 }
 
@@ -72,6 +72,19 @@ impl ServerDeadline {
         // A margin as long as the wait itself would make every request ask at once, and again.
         let left = (self.arrived + seconds(self.service)) - self.last_told;
         self.last_told + (left - policy.margin.min(left / 2))
+    }
+
+    /// When a sender that has had only `patience` since `since` has to hear from us again.
+    pub(crate) fn reassurance_due(
+        &self,
+        since: Instant,
+        patience: Duration,
+        policy: EarlyReplyPolicy,
+    ) -> Instant {
+        let due = self.last_told.max(since) + patience / 2;
+        Some(due)
+            .filter(|&due| due < self.arrived + seconds(policy.at_max))
+            .unwrap_or(Instant::NEVER)
     }
 
     /// Moves the deadline, and returns the seconds from arrival that the early reply asks for.
@@ -126,6 +139,7 @@ mod tests {
         let mut client = ClientDeadline::new(at(0), Timeout { service: 50, network: 5 });
         client.extend(at(10), 20, 600);
         assert_eq!(client.expiry(None), at(55));
-        assert_eq!(client.expiry(Some(seconds(25))), at(35));
+        assert_eq!(client.expiry(Some((at(0), seconds(25)))), at(35));
+        assert_eq!(client.expiry(Some((at(20), seconds(25)))), at(45));
     }
 }

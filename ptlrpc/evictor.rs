@@ -5,7 +5,7 @@
 //! Clients are listed in the order in which they were last heard. An RPC moves its client to the
 //! back, and one timer is set for the client at the front.
 
-use crate::{export::Session, Reason, Target};
+use crate::{export::Session, target::Fate, Reason, Target};
 use libcfs::{
     collections::{List, Position},
     future::{first_of, yield_now},
@@ -56,6 +56,11 @@ impl<T: Clone> Roster<T> {
 
     pub(crate) fn remove(&mut self, place: Position) {
         self.clients.remove(place);
+    }
+
+    /// Gives every client a whole window from `now` on.
+    fn start_afresh(&mut self, now: Instant) {
+        (self.last_traffic, self.resumed) = (now, now);
     }
 
     /// Returns whether this ends an outage.
@@ -112,13 +117,16 @@ impl Target {
 }
 
 pub(crate) async fn run(target: Arc<Target>) {
+    // Clients that have finished their replay are silent until the recovery ends.
+    target.until_recovered().await;
+    target.roster.lock().start_afresh(now());
     let verdict = || target.roster.lock().verdict(now(), target.pace());
     loop {
         match verdict() {
             Verdict::Evict(export, silence) => {
                 let (name, client, nid) = (target.name(), export.client(), export.nid());
                 // A ping that has come since would be answered, and renew the client's trust.
-                target.remove_if(&export, Some(Reason::PingTimeout), || {
+                target.remove_if(&export, Fate::Evicted(Reason::PingTimeout), || {
                     let is_due = matches!(verdict(), Verdict::Evict(due, _) if due.handle() == export.handle());
                     if is_due {
                         warn!(

@@ -8,7 +8,7 @@ use crate::{
     wire::{Body, Envelope, Kind, Message, Opcode},
     Bulk, Ptlrpc, Reply, Request,
 };
-use libcfs::{future::first_of, payload::Payload, prelude::*};
+use libcfs::{future::first_of, payload::Payload, prelude::*, time::before};
 use lnet::{wire::Aim, Arrival, Descriptor, Event, Lnet, MatchEntry, Memory, Nid, Put, Sink};
 use obdclass::Handle;
 
@@ -27,7 +27,10 @@ pub(crate) struct Attempt {
     pub(crate) reply_bits: u64,
     pub(crate) bulk_bits: u64,
     pub(crate) tag: u16,
-    pub(crate) is_resent: bool,
+    /// Every request up to this xid has been answered.
+    pub(crate) last_xid: u64,
+    /// The flags of the body.
+    pub(crate) flags: u32,
     pub(crate) timeout: Timeout,
 }
 
@@ -43,7 +46,8 @@ impl Attempt {
             reply_bits: xid,
             bulk_bits: xid,
             tag: 0,
-            is_resent: false,
+            last_xid: 0,
+            flags: 0,
             timeout,
         }
     }
@@ -81,9 +85,7 @@ impl<'a> Exchange<'a> {
         let exchange = Self {
             rpc,
             opcode: request.opcode,
-            // Until a connect has succeeded, nothing is known about the peer.
-            takes_early_replies: rpc.bounds().is_adaptive()
-                && request.opcode != Opcode::OST_CONNECT,
+            takes_early_replies: rpc.bounds().is_adaptive() && request.takes_early_replies,
             replies,
             bulk: bulk.transpose()?,
             expects_bulk: matches!(request.bulk, Some((_, Bulk::Sink(_)))),
@@ -105,7 +107,11 @@ impl<'a> Exchange<'a> {
         body.handle.set(attempt.export.0);
         body.connection.set(attempt.connection);
         body.tag.set(attempt.tag);
-        body.flags.set(if attempt.is_resent { Body::RESENT } else { 0 });
+        body.last_xid.set(attempt.last_xid);
+        body.flags.set(attempt.flags);
+        body.transno.set(request.transno);
+        body.versions = request.versions.map(Into::into);
+        body.service_time.set(request.longest_estimate);
         body.operation_flags.set(request.operation_flags);
         body.timeout.set(attempt.timeout.service);
         body.match_bits.set(attempt.bulk_bits);
@@ -139,7 +145,21 @@ impl<'a> Exchange<'a> {
         let lacks_data = self.expects_bulk && self.data.is_none();
         let is_complete = |reply: &mut Message| !lacks_data || reply.body.status.get() <= 0;
         let message = self.reply.take_if(is_complete);
-        Ok(message.map(|message| Reply { message, bulk: self.data.take().unwrap_or_default() }))
+        let reply = |message| Reply { message, bulk: self.data.take().unwrap_or_default(), run: 0 };
+        Ok(message.map(reply))
+    }
+
+    /// Waits for the reply until the deadline. `promised` hears of each later deadline.
+    pub(crate) async fn finish(&mut self, promised: impl Fn(Instant)) -> Result<Reply> {
+        loop {
+            let expiry = self.deadline.expiry(None);
+            if let Some(reply) = before(expiry, self.step()).await?? {
+                return Ok(reply);
+            }
+            if self.deadline.expiry(None) > expiry {
+                promised(self.deadline.expiry(None));
+            }
+        }
     }
 
     fn take_reply(&mut self, arrival: Arrival) {

@@ -2,19 +2,26 @@
 
 //! A target's end of its connection to one client.
 
+mod callback;
+mod slots;
+
+pub(crate) use slots::Admission;
+pub use slots::{SavedReply, SlotChange};
+
 use crate::{
-    adaptive::PeerEstimates, import::MAX_TAGS, wire::connect::ConnectData, Response, Target,
+    adaptive::PeerEstimates,
+    target::{Fate, Stage},
+    wire::connect::ConnectData,
+    ClientRecord, Remembered, Target,
 };
 use core::fmt;
 use libcfs::{collections::Position, prelude::*};
 use lnet::Nid;
 use obdclass::{Handle, Uuid};
-
-/// Requests of one client that are being served. Lustre's clients send at most 512 to a target.
-const MAX_RUNNING: usize = 1024;
+use slots::Slots;
 
 /// Why a client was evicted.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
     /// It was silent for the whole ping window.
     PingTimeout,
@@ -24,6 +31,12 @@ pub enum Reason {
     LockCallbackError,
     /// An administrator asked for it.
     Administrator,
+    /// Its node is known to have died.
+    NodeDown,
+    /// It did not come back after a restart.
+    RecoveryTimeout,
+    /// What it had from before a restart could not be restored.
+    ReplayFailed,
 }
 
 impl fmt::Display for Reason {
@@ -33,6 +46,9 @@ impl fmt::Display for Reason {
             Self::LockCallbackTimeout => "lock-callback-timeout",
             Self::LockCallbackError => "lock-callback-error",
             Self::Administrator => "administrator",
+            Self::NodeDown => "node-down",
+            Self::RecoveryTimeout => "recovery-timeout",
+            Self::ReplayFailed => "replay-failed",
         })
     }
 }
@@ -46,66 +62,67 @@ pub(crate) struct Link {
     pub(crate) agreed: ConnectData,
 }
 
-/// The reply to the latest modifying request with some tag.
-struct Slot {
-    tag: u16,
-    xid: u64,
-    response: Arc<Response>,
-}
-
 pub(crate) struct Session {
     pub(crate) link: Link,
+    pub(crate) record: ClientRecord,
+    /// The record is known to be committed.
+    pub(crate) is_recorded: bool,
     pub(crate) is_closed: bool,
+    pub(crate) stage: Stage,
     /// Its place in the ping evictor's list.
     pub(crate) place: Option<Position>,
     /// For requests to the client.
-    pub(crate) estimates: PeerEstimates,
-    running: Vec<u64>,
-    /// Copies of running requests that wait for the outcome.
-    waiting: usize,
-    slots: Vec<Slot>,
+    estimates: PeerEstimates,
+    /// Its requests that wait for nothing but this server.
+    pub(crate) being_served: usize,
+    /// Its locks that are wanted back.
+    hurries: usize,
+    pub(crate) haste: Haste,
+    pub(crate) slots: Slots,
 }
 
-/// What is to become of a request.
-pub(crate) enum Admission<'a> {
-    Run(Running<'a>),
-    /// It has been run, and this was the outcome.
-    Repeat(Arc<Response>),
-    /// The client no longer waits for it.
-    Stale,
+/// Whether a client is short of time, because it has been asked for a lock.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Haste {
+    pub(crate) since: Option<Instant>,
+    /// Counts the requests for its locks.
+    callbacks: u64,
+}
+
+impl Session {
+    pub(crate) fn is_on(&self, connection: u32) -> bool {
+        !self.is_closed && self.link.number == connection
+    }
 }
 
 /// What a target knows of one client.
 pub struct Export {
     pub(crate) handle: Handle,
     pub(crate) client: Uuid,
-    /// The client's name for its import.
-    pub(crate) import: Handle,
     pub(crate) target: Arc<Target>,
     pub(crate) session: Monitor<Session>,
 }
 
 impl Export {
-    pub(crate) fn new(
-        target: Arc<Target>,
-        client: Uuid,
-        import: Handle,
-        link: Link,
-    ) -> Result<Arc<Self>> {
+    pub(crate) fn new(target: Arc<Target>, from: &Remembered, link: Link) -> Result<Arc<Self>> {
         let session = new_monitor!(Session {
             link,
+            record: from.record,
+            is_recorded: false,
             is_closed: false,
+            stage: Stage::Settled,
             place: None,
             estimates: PeerEstimates::new(),
-            running: Vec::new(),
-            waiting: 0,
-            slots: Vec::new(),
+            being_served: 0,
+            hurries: 0,
+            haste: Haste::default(),
+            slots: Slots::restore(&from.replies)?,
         })?;
-        new_arc(Self { handle: Handle::random(), client, import, target, session })
+        new_arc(Self { handle: from.record.export, client: from.record.client, target, session })
     }
 
-    /// The handle that the client's requests carry. A client that returns after an eviction gets
-    /// another.
+    /// The handle that the client's requests carry. It lasts through the target's restarts, but a
+    /// client that returns after an eviction gets another.
     pub fn handle(&self) -> Handle {
         self.handle
     }
@@ -130,104 +147,62 @@ impl Export {
         self.session.lock().is_closed
     }
 
-    /// Makes the target forget the client, and all that it holds.
-    pub fn evict(&self, reason: Reason) {
-        self.target.remove(self, Some(reason));
+    /// Completes once it is closed.
+    pub async fn until_closed(&self) {
+        self.session.wait_until(|session| session.is_closed).await;
     }
 
-    /// Runs `change` unless `connection` is over, and keeps it from ending meanwhile.
-    pub(crate) fn while_connected<R>(
-        &self,
-        connection: u32,
-        change: impl FnOnce() -> R,
-    ) -> Result<R> {
-        let session = self.session.lock();
-        session.is_on(connection).then(change).ok_or(ESTALE)
+    /// For a client that is replaying after it has missed a recovery: the lowest transno that the
+    /// target may have given out without it.
+    pub fn absent_from(&self) -> Option<u64> {
+        self.session.lock().record.absence.map(|absence| absence.first_missed)
+    }
+
+    /// Whether some request of the client is waiting for nothing but this server.
+    pub fn is_being_served(&self) -> bool {
+        self.session.lock().being_served > 0
+    }
+
+    /// Makes the target forget the client, and all that it holds.
+    pub fn evict(&self, reason: Reason) {
+        self.target.remove_if(self, Fate::Evicted(reason), || true);
+    }
+
+    /// The client has been asked for a lock. Until the result is dropped, its waiting requests get
+    /// the frequent early replies that it then expects; and they are checked again for urgency.
+    pub fn hurry(&self) -> ExportHurry<'_> {
+        self.session.update(|session| {
+            session.hurries += 1;
+            session.haste.callbacks += 1;
+            session.haste.since.get_or_insert(now());
+        });
+        ExportHurry(self)
+    }
+
+    pub(crate) async fn until_haste_differs(&self, seen: Haste) -> Haste {
+        self.session.wait_for(move |session| Some(session.haste).filter(|&it| it != seen)).await
     }
 
     pub(crate) async fn until_disconnected(&self, connection: u32) {
         self.session.wait_until(move |session| !session.is_on(connection)).await;
     }
 
-    /// Decides about a request. While another copy of it runs, this waits for that one's outcome.
-    pub(crate) async fn admit(&self, connection: u32, xid: u64, tag: u16) -> Result<Admission<'_>> {
-        if tag > MAX_TAGS {
-            return Err(EPROTO);
-        }
-        let _waiting = Waiting::new(self)?;
-        let decide = |session: &mut Session| {
-            let slot = session.slots.iter().find(|slot| slot.tag == tag);
-            Some(Ok(match slot {
-                _ if !session.is_on(connection) => Admission::Stale,
-                Some(slot) if slot.xid == xid => Admission::Repeat(slot.response.clone()),
-                Some(slot) if slot.xid > xid => Admission::Stale,
-                _ if session.running.contains(&xid) => return None,
-                _ => return Some(self.run(session, xid, tag).map(Admission::Run)),
-            }))
-        };
-        self.session.wait_for(decide).await
-    }
-
-    fn run(&self, session: &mut Session, xid: u64, tag: u16) -> Result<Running<'_>> {
-        if tag > 0 {
-            // Once the request has taken effect, keeping its reply must not fail.
-            session.slots.reserve(usize::from(MAX_TAGS) - session.slots.len())?;
-        }
-        session.running.push(xid)?;
-        Ok(Running { export: self, xid, tag })
+    /// Up to which transno this client's changes are durable.
+    pub(crate) fn last_committed(&self) -> u64 {
+        let last = self.session.lock().slots.last_transno;
+        last.min(self.target.committed_transno())
     }
 }
 
-impl Session {
-    fn is_on(&self, connection: u32) -> bool {
-        !self.is_closed && self.link.number == connection
-    }
-}
+/// Keeps an export hurried.
+pub struct ExportHurry<'a>(&'a Export);
 
-struct Waiting<'a>(&'a Export);
-
-impl<'a> Waiting<'a> {
-    fn new(export: &'a Export) -> Result<Self> {
-        let mut session = export.session.lock();
-        if session.waiting + session.running.len() >= MAX_RUNNING {
-            return Err(EINPROGRESS);
-        }
-        session.waiting += 1;
-        Ok(Self(export))
-    }
-}
-
-impl Drop for Waiting<'_> {
+impl Drop for ExportHurry<'_> {
     fn drop(&mut self) {
-        self.0.session.lock().waiting -= 1;
-    }
-}
-
-/// Marks a request as being served.
-pub(crate) struct Running<'a> {
-    export: &'a Export,
-    xid: u64,
-    tag: u16,
-}
-
-impl Running<'_> {
-    /// Keeps the outcome for a resend, if the request has a tag.
-    pub(crate) fn finish(self, response: &Arc<Response>) {
-        let slots = &mut self.export.session.lock().slots;
-        if self.tag > 0 && !slots.iter().any(|slot| slot.tag == self.tag && slot.xid > self.xid) {
-            slots.retain(|slot| slot.tag != self.tag);
-            // There is room: `run` reserved a slot for every tag.
-            let _ = slots.push(Slot { tag: self.tag, xid: self.xid, response: response.clone() });
-        }
-    }
-}
-
-impl Drop for Running<'_> {
-    fn drop(&mut self) {
-        let mut session = self.export.session.lock();
-        session.running.retain(|&xid| xid != self.xid);
-        if session.waiting > 0 {
-            session.notify();
+        let mut session = self.0.session.lock();
+        session.hurries -= 1;
+        if session.hurries == 0 {
+            session.haste.since = None;
         }
     }
 }

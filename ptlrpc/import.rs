@@ -4,18 +4,29 @@
 
 mod call;
 mod connect;
+mod files;
+mod pinger;
+mod replay;
 mod status;
+mod tags;
 
+pub use replay::Recovery;
 pub use status::Epoch;
+pub use tags::MAX_CHANGES;
 
-use crate::{wire::Opcode, Channel, Ptlrpc};
-use libcfs::{prelude::*, sync::Semaphore, task::Spawner};
+use crate::{
+    wire::{connect::ConnectData, Opcode},
+    Channel, Ptlrpc, Reply,
+};
+use core::future::Future;
+use libcfs::{prelude::*, task::Spawner};
 use lnet::Nid;
 use obdclass::{Handle, Uuid};
 use status::{State, Status};
+use tags::Tags;
 
-/// Modifying requests in flight, each of which has a tag and a reply slot on the server.
-pub(crate) const MAX_TAGS: u16 = 8;
+/// As many as Lustre allows.
+const MAX_NIDS: usize = 32;
 
 /// Whom an import connects to, and how.
 pub struct ImportSpec {
@@ -25,8 +36,8 @@ pub struct ImportSpec {
     pub client: Uuid,
     /// The target.
     pub target: Uuid,
-    /// The node that has the target.
-    pub nid: Nid,
+    /// The nodes that may have the target.
+    pub nids: Vec<Nid>,
     /// The service that takes connects, pings and disconnects.
     pub channel: Channel,
     /// The target's kind of connect.
@@ -35,33 +46,54 @@ pub struct ImportSpec {
     pub disconnect: Opcode,
 }
 
+impl ImportSpec {
+    /// The NIDs of a list such as `10.0.0.1@tcp:10.0.0.2@tcp`, which may have commas too.
+    pub fn parse_nids(list: &str) -> Result<Vec<Nid>> {
+        if list.split([':', ',']).count() > MAX_NIDS {
+            return Err(refuse!(EINVAL, "{list:?} is refused: it has over {MAX_NIDS} NIDs"));
+        }
+        let parse =
+            |nid: &str| nid.parse().map_err(|why| refuse!(EINVAL, "{nid:?} is refused: {why}"));
+        list.split([':', ',']).map(parse).try_vec_of_results()
+    }
+}
+
 /// The layer that caches things on the strength of an import.
 pub trait ImportObserver: Send + Sync + 'static {
     /// The target has forgotten this client. When this returns, nothing cached may be left.
     fn evicted(&self);
+
+    /// The target has restarted, the requests have been replayed, and now it is the locks' turn.
+    fn replay_locks(&self, _recovery: &Recovery<'_>) -> impl Future<Output = Result> + Send {
+        async { Ok(()) }
+    }
 }
 
-/// A client's connection to one target, which outlives any number of network failures.
+/// A client's connection to one target, which outlives any number of failures.
 pub struct Import {
     rpc: Arc<Ptlrpc>,
     spec: ImportSpec,
     /// Tells the target that a connect comes from the same import as the last.
-    identity: Handle,
+    pub(crate) identity: Handle,
     status: Monitor<Status>,
-    free_tags: Semaphore,
+    tags: Tags,
 }
 
 impl Import {
     /// An import that is not connected yet. Requests wait until it is.
     pub fn new(rpc: Arc<Ptlrpc>, spec: ImportSpec) -> Result<Arc<Self>> {
-        let (status, free_tags) = (new_monitor!(Status::new())?, Semaphore::new(MAX_TAGS.into())?);
-        new_arc(Self { rpc, spec, identity: Handle::random(), status, free_tags })
+        let status = new_monitor!(Status::new(&spec.nids)?)?;
+        new_arc(Self { rpc, spec, identity: Handle::random(), status, tags: Tags::new()? })
     }
 
     /// Starts the task that connects, pings and reconnects.
     pub fn start(this: &Arc<Self>, tasks: &Spawner, observer: impl ImportObserver) -> Result {
-        let this = this.clone();
-        tasks.spawn(async move { this.maintain(observer).await })
+        this.rpc.imports.insert(this.identity, this.clone())?;
+        let listed = Listed(this.clone());
+        tasks.spawn(async move {
+            let listed = listed;
+            Self::maintain(&listed.0, observer).await
+        })
     }
 
     /// Whom it connects to.
@@ -74,6 +106,11 @@ impl Import {
         &self.rpc
     }
 
+    /// Whether `nid` is one of those that may have the target.
+    pub fn reaches(&self, nid: Nid) -> bool {
+        self.spec.nids.contains(&nid)
+    }
+
     /// The present epoch, which ends with the next eviction.
     pub fn epoch(&self) -> Epoch {
         self.status.lock().epoch
@@ -84,20 +121,38 @@ impl Import {
         self.status.lock().state.name()
     }
 
-    /// Writes its estimates of latency and service times.
-    pub fn show_timeouts(&self, out: &mut Text) -> Result {
-        self.status.lock().estimates.show(out, self.rpc.bounds())
+    /// What it has agreed on with the target, as soon as it has been connected once.
+    pub async fn agreed(&self) -> Result<ConnectData> {
+        let agreed = |status: &mut Status| match status.state {
+            State::Closed => Some(Err(ESHUTDOWN)),
+            _ => (status.established > 0).then_some(Ok(status.agreed)),
+        };
+        self.status.wait_for(agreed).await
+    }
+
+    /// Whether `reply` is from the target as it is now, with no restart or eviction since.
+    pub fn is_current(&self, reply: &Reply) -> bool {
+        self.status.lock().run == reply.run
     }
 
     /// Waits until what was granted in `epoch` can be relied on: the target has confirmed this
     /// client so recently that the ping evictor cannot have struck. Fails if the epoch is over.
     pub async fn until_trusted(&self, epoch: Epoch) -> Result {
-        let window = || self.rpc.obd_params.ping_window();
-        let verdict = |status: &mut Status| match status.admits(epoch) {
-            Ok(()) => status.is_trusted(now(), window()).then_some(Ok(())),
-            over => Some(over),
-        };
-        self.status.wait_for(verdict).await
+        let is_trusted =
+            |status: &Status| status.is_trusted(now(), self.rpc.obd_params.ping_window());
+        loop {
+            {
+                let mut status = self.status.lock();
+                status.admits(epoch)?;
+                if is_trusted(&status) {
+                    return Ok(());
+                }
+                if status.renew_connection() {
+                    status.notify();
+                }
+            }
+            self.status.wait_until(|it| it.admits(epoch).is_err() || it.state == State::Full).await;
+        }
     }
 
     /// Whether `epoch` has not ended.
@@ -117,7 +172,10 @@ impl Import {
     /// Until the result is dropped, requests are given up and resent soon enough for several
     /// attempts to fit into a lock callback timer.
     pub fn hurry(&self) -> Hurry<'_> {
-        self.status.update(|status| status.hurries += 1);
+        self.status.update(|status| {
+            status.hurries += 1;
+            status.hurried_since.get_or_insert(now());
+        });
         Hurry(self)
     }
 
@@ -126,11 +184,23 @@ impl Import {
     }
 }
 
+/// Lets notices find an import.
+struct Listed(Arc<Import>);
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        self.0.rpc.imports.remove(self.0.identity);
+    }
+}
+
 /// Keeps an import hurried.
 pub struct Hurry<'a>(&'a Import);
 
 impl Drop for Hurry<'_> {
     fn drop(&mut self) {
-        self.0.status.update(|status| status.hurries -= 1);
+        self.0.status.update(|status| {
+            status.hurries -= 1;
+            status.hurried_since.take_if(|_| status.hurries == 0);
+        });
     }
 }

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! RPCs over LNet, kept alive through message loss.
+//! RPCs over LNet, kept alive through message loss and server crashes.
 //!
 //! A client holds an [`Import`] for each [`Target`], and the target an [`Export`] for each client.
-//! A request that times out is sent again after a reconnect, and takes effect once.
+//! A request that times out is sent again after a reconnect, and takes effect once. One that was
+//! answered but not committed is replayed after a restart.
 
 #![forbid(unsafe_code)]
 
@@ -12,24 +13,27 @@ pub mod params;
 pub mod wire;
 
 mod bulk;
-mod callback;
 mod deadline;
 mod evictor;
 mod exchange;
 mod export;
 mod fault;
 mod import;
+mod presence;
 mod request;
 mod service;
+mod stats;
 mod target;
 
-pub use export::{Export, Reason};
-pub use import::{Epoch, Hurry, Import, ImportObserver, ImportSpec};
-pub use request::{Bulk, Channel, Reply, Request};
+pub use export::{Export, ExportHurry, Reason, SavedReply, SlotChange};
+pub use import::{Epoch, Hurry, Import, ImportObserver, ImportSpec, Recovery, MAX_CHANGES};
+pub use request::{Bulk, Channel, ReplayHooks, Reply, Request};
 pub use service::{Handler, Incoming, Response, Service, ServiceSpec};
-pub use target::{Target, TargetObserver};
+pub use target::{
+    Absence, ClientRecord, Departure, History, Ledger, Remembered, Target, TargetObserver,
+};
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use libcfs::{
     collections::Map,
     files::Files,
@@ -53,6 +57,11 @@ pub struct Ptlrpc {
     next_xid: AtomicU64,
     targets: Mutex<Map<Uuid, Arc<Target>>>,
     exports: HandleTable<Export>,
+    /// By their identity.
+    imports: HandleTable<Import>,
+    pinger: presence::SharedPinger,
+    /// Requests that have been in a service for far too long.
+    stuck_requests: AtomicUsize,
     faults: fault::DropRules,
     network: Network,
 }
@@ -64,6 +73,14 @@ impl Ptlrpc {
 
     fn new_xid(&self) -> u64 {
         self.next_xid.fetch_add(XID_STEP, Relaxed)
+    }
+
+    fn show_health(&self, out: &mut Text) -> Result {
+        for target in self.targets.lock().values().filter(|target| !target.is_healthy()) {
+            writeln!(out, "device {} reported unhealthy", target.name())?;
+        }
+        let is_healthy = out.is_empty() && self.stuck_requests.load(Relaxed) == 0;
+        writeln!(out, "{}", if is_healthy { "healthy" } else { "NOT HEALTHY" })
     }
 }
 
@@ -78,6 +95,7 @@ libcfs::module! {
 struct PtlrpcModule {
     _files: [Files; 2],
     _published: Published<Ptlrpc>,
+    _presence: presence::Presence,
     rpc: Arc<Ptlrpc>,
 }
 
@@ -91,6 +109,9 @@ impl module::Module for PtlrpcModule {
             next_xid: AtomicU64::new(libcfs::time::wall_clock().as_micros() as u64 * XID_STEP),
             targets: new_mutex!(Map::new())?,
             exports: HandleTable::new()?,
+            imports: HandleTable::new()?,
+            pinger: presence::SharedPinger::new()?,
+            stuck_requests: AtomicUsize::new(0),
             faults: fault::DropRules::new()?,
             network: Network::up(module::find::<Lnet>()?)?,
         })?;
@@ -100,16 +121,24 @@ impl module::Module for PtlrpcModule {
         param::mirror(&mut tunables, &rpc.params, |params| &params.at_history)?;
         param::mirror(&mut tunables, &rpc.params, |params| &params.at_extra)?;
         param::mirror(&mut tunables, &rpc.params, |params| &params.at_early_margin)?;
+        let checked = rpc.clone();
+        tunables.show("health_check", move |out| checked.show_health(out))?;
         let mut controls = Files::new(obd.debugfs.clone());
-        let (reader, writer) = (rpc.clone(), rpc.clone());
+        let (reader, writer, counted) = (rpc.clone(), rpc.clone(), rpc.clone());
         let show = move |out: &mut Text| reader.faults.show(out);
         controls.setting("drop_rules", show, move |text| writer.faults.configure(text))?;
-        Ok(Self { _files: [tunables, controls], _published: module::publish(rpc.clone())?, rpc })
+        controls.show("pings_sent", move |out| writeln!(out, "{}", counted.pinger.sent()))?;
+        Ok(Self {
+            _files: [tunables, controls],
+            _presence: presence::Presence::start(&rpc)?,
+            _published: module::publish(rpc.clone())?,
+            rpc,
+        })
     }
 }
 
 impl Drop for PtlrpcModule {
     fn drop(&mut self) {
-        event!("left exports={}", self.rpc.exports.count());
+        event!("left exports={} imports={}", self.rpc.exports.count(), self.rpc.imports.count());
     }
 }

@@ -2,79 +2,128 @@
 
 //! A target: something on a server that clients connect to.
 
+mod clients;
+mod connect;
+mod departure;
+mod files;
+mod ledger;
+mod notice;
+mod recovery;
+mod replay;
+
+pub(crate) use departure::Fate;
+pub use ledger::{Absence, ClientRecord, History, Ledger, Remembered};
+pub(crate) use replay::Stage;
+
 use crate::{
     evictor::{self, Roster},
-    export::Link,
-    wire::{
-        connect::{ConnectRequest, RECONNECT},
-        Segments,
-    },
-    Export, Incoming, Ptlrpc, Reason, Response,
+    Export, Ptlrpc,
 };
-use libcfs::{collections::Map, prelude::*, task::Scope};
-use obdclass::Uuid;
+use clients::Clients;
+use libcfs::{prelude::*, task::Scope};
+use obdclass::{Handle, Uuid};
+use recovery::Recovery;
 
-/// Twice the largest cluster that we know of.
-const MAX_EXPORTS: usize = 1 << 18;
+/// For how long a client is gone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Departure {
+    /// It has left or was evicted, and that has been committed.
+    ForGood,
+    /// The target is stopping, or the client is absent from a recovery. What is stored for it stays.
+    ForNow,
+}
 
 /// The layer that keeps things on behalf of a target's clients.
 pub trait TargetObserver: Send + Sync {
-    /// The client has left or was evicted, and all that it held is to be released.
-    fn client_gone(&self, export: &Export);
-}
+    /// The client with this export is gone, and what it held is to be released.
+    fn client_gone(&self, export: Handle, departure: Departure);
 
-struct Clients {
-    by_name: Map<Uuid, Arc<Export>>,
-    /// `None` once the target has stopped.
-    observer: Option<Arc<dyn TargetObserver>>,
+    /// All that was to be replayed has been, and ordinary requests are about to be served. This is
+    /// called once after each start.
+    fn recovery_over(&self, _target: &Target) {}
+
+    /// How many modifying requests a client that connects now may have in flight.
+    fn max_changes(&self) -> u16 {
+        8
+    }
 }
 
 /// The connections of one target.
 pub struct Target {
     pub(crate) rpc: Arc<Ptlrpc>,
     uuid: Uuid,
-    /// Locked before an export's session, which is locked before `roster`.
-    clients: Mutex<Clients>,
+    /// How often it has been started.
+    instance: u32,
+    ledger: Option<Arc<dyn Ledger>>,
+    /// Locked before an export's session, which is locked before `roster` and `recovery`.
+    clients: Monitor<Clients>,
     pub(crate) roster: Monitor<Roster<Arc<Export>>>,
-    evictor: Scope,
+    recovery: Recovery,
+    tasks: Scope,
 }
 
 impl Target {
-    /// Accepts connects to `uuid` until [`Self::stop`], which the owner must call.
+    /// Accepts connects to `uuid` until [`Self::stop`], which the owner must call. With a `history`,
+    /// it first waits for the clients that it had before.
     pub fn start(
         rpc: &Arc<Ptlrpc>,
         uuid: Uuid,
         observer: Arc<dyn TargetObserver>,
+        history: Option<History>,
     ) -> Result<Arc<Self>> {
+        let (instance, ledger, remembered) = match history {
+            Some(History { instance, ledger, clients }) => (instance, Some(ledger), clients),
+            None => (1, None, Vec::new()),
+        };
+        let committed = ledger.as_ref().map_or(0, |ledger| ledger.committed_transno());
         let target = new_arc(Self {
             rpc: rpc.clone(),
             uuid,
-            clients: new_mutex!(Clients { by_name: Map::new(), observer: Some(observer) })?,
+            instance,
+            recovery: Recovery::new(&remembered, committed)?,
+            ledger,
+            clients: new_monitor!(Clients::new(observer, remembered)?)?,
             roster: new_monitor!(Roster::new())?,
-            evictor: Scope::new()?,
+            tasks: Scope::new()?,
         })?;
+        if !target.is_recovering() {
+            target.observer().inspect(|observer| observer.recovery_over(&target));
+        }
         let mut targets = rpc.targets.lock();
         if targets.get(&uuid).is_some() {
             return Err(EEXIST);
         }
         targets.insert(uuid, target.clone())?;
-        let started = target.evictor.spawn(evictor::run(target.clone()));
-        started.inspect_err(|_| drop(targets.remove(&uuid)))?;
+        drop(targets);
+        Self::spawn_tasks(&target).inspect_err(|_| target.stop())?;
         Ok(target)
     }
 
-    /// Drops all clients, and refuses further ones.
+    fn spawn_tasks(this: &Arc<Self>) -> Result {
+        this.rpc.lnet().listen_for_deaths();
+        this.tasks.spawn(evictor::run(this.clone()))?;
+        this.tasks.spawn(departure::clear_up(this.clone()))?;
+        this.tasks.spawn(recovery::run(this.clone()))?;
+        notice::announce_restart(this)
+    }
+
+    /// Drops all clients, and refuses further ones. Their records stay, for the next start.
     pub fn stop(&self) {
         self.rpc.targets.lock().remove(&self.uuid);
-        self.evictor.cancel();
-        loop {
-            let mut clients = self.clients.lock();
-            let Some(export) = clients.by_name.values().next().cloned() else {
-                clients.observer = None;
-                return;
-            };
-            drop(clients);
-            self.remove(&export, None);
+        self.tasks.cancel();
+        let mut clients = self.clients.lock();
+        // All are cut off before any lock is released, or another would be told that it has it.
+        while let Some((_, export)) = clients.connected.pop_first() {
+            let record = export.session.lock().record;
+            self.strike_off(&mut clients, &export);
+            // Room was reserved when the client was indexed.
+            let _ = clients.departed.push(record);
+        }
+        let (observer, departed) =
+            (clients.observer.take(), core::mem::take(&mut clients.departed));
+        drop(clients);
+        for (observer, record) in observer.iter().cycle().zip(departed) {
+            observer.client_gone(record.export, Departure::ForNow);
         }
     }
 
@@ -93,123 +142,25 @@ impl Target {
         &self.rpc
     }
 
-    /// The number of its clients.
-    pub fn client_count(&self) -> usize {
-        self.clients.lock().by_name.len()
-    }
-
     /// The export of `client`.
     pub fn export_of(&self, client: Uuid) -> Option<Arc<Export>> {
-        self.clients.lock().by_name.get(&client).cloned()
+        self.clients.lock().connected.get(&client).cloned()
     }
 
-    /// Serves a connect request.
-    pub(crate) fn connect(rpc: &Ptlrpc, incoming: &Incoming) -> Result<Response> {
-        let request = ConnectRequest::decode(&incoming.message)?;
-        let Some(target) = rpc.targets.lock().get(&request.target).cloned() else {
-            let (name, nid) = (request.target, incoming.source);
-            error!("{name}: not available for connect from {nid} (no target)");
-            return Err(ENODEV);
-        };
-        let link = Link {
-            number: incoming.message.body.connection.get(),
-            client_nid: incoming.source,
-            own_nid: incoming.destination,
-            agreed: request.data.in_common(),
-        };
-        let mut response = Response::new(Segments::of(&link.agreed)?);
-        let mut clients = target.clients.lock();
-        response.export = match clients.by_name.get(&request.client) {
-            Some(export) => {
-                response.operation_flags = RECONNECT;
-                target.reconnect(export, &request, link).map(|()| export.handle)?
-            }
-            None => Self::admit(&target, &mut clients, &request, link)?.handle,
-        };
-        Ok(response)
+    /// The handles of all clients that are connected or may yet come back, in order.
+    pub fn known_exports(&self) -> Result<Vec<Handle>> {
+        let clients = self.clients.lock();
+        let awaited = clients.awaited.values().map(|it| it.record.export);
+        let mut all = clients.connected.values().map(|it| it.handle).chain(awaited).try_vec()?;
+        all.sort_unstable();
+        Ok(all)
     }
 
-    fn admit(
-        this: &Arc<Self>,
-        clients: &mut Clients,
-        request: &ConnectRequest,
-        link: Link,
-    ) -> Result<Arc<Export>> {
-        if clients.observer.is_none() {
-            return Err(ENODEV);
-        }
-        if clients.by_name.len() >= MAX_EXPORTS {
-            return Err(EBUSY);
-        }
-        let export = Export::new(this.clone(), request.client, request.import, link)?;
-        this.enrol(clients, &export).inspect_err(|_| this.strike_off(clients, &export))?;
-        let (name, client, nid) = (this.name(), export.client, link.client_nid);
-        event!("export.connected target={name} client={client} nid={nid}");
-        Ok(export)
+    pub(crate) fn is_healthy(&self) -> bool {
+        self.ledger.as_ref().is_none_or(|ledger| ledger.is_healthy())
     }
 
-    fn reconnect(&self, export: &Export, request: &ConnectRequest, link: Link) -> Result {
-        let mut session = export.session.lock();
-        // Either another client claims this name, or the request was overtaken by a later one.
-        if request.import != export.import || link.number <= session.link.number {
-            return Err(EALREADY);
-        }
-        session.link = link;
-        session.notify();
-        self.hear(&session);
-        info!("{}: Client {} (at {}) reconnecting", self.name(), export.client, link.client_nid);
-        Ok(())
-    }
-
-    /// Forgets a client that has left, or that is evicted for `reason`.
-    pub(crate) fn remove(&self, export: &Export, reason: Option<Reason>) {
-        self.remove_if(export, reason, || true);
-    }
-
-    /// The same if `is_due` holds. No request of the client is heard between that and its end.
-    pub(crate) fn remove_if(
-        &self,
-        export: &Export,
-        reason: Option<Reason>,
-        is_due: impl FnOnce() -> bool,
-    ) {
-        let mut clients = self.clients.lock();
-        let mut session = export.session.lock();
-        if session.is_closed || !is_due() {
-            return;
-        }
-        session.is_closed = true;
-        drop(session);
-        self.strike_off(&mut clients, export);
-        let (name, client, nid) = (self.name(), export.client, export.nid());
-        match reason {
-            Some(reason) => {
-                event!("export.evicted target={name} client={client} nid={nid} reason={reason}");
-            }
-            None => event!("export.closed target={name} client={client}"),
-        }
-        let observer = clients.observer.clone();
-        drop(clients);
-        observer.inspect(|observer| observer.client_gone(export));
-    }
-
-    fn enrol(&self, clients: &mut Clients, export: &Arc<Export>) -> Result {
-        clients.by_name.insert(export.client, export.clone())?;
-        self.rpc.exports.insert(export.handle, export.clone())?;
-        let mut session = export.session.lock();
-        let place = self.roster.update(|roster| roster.add(export.clone(), now(), self.pace()))?;
-        session.place = Some(place);
-        Ok(())
-    }
-
-    fn strike_off(&self, clients: &mut Clients, export: &Export) {
-        clients.by_name.remove(&export.client);
-        self.rpc.exports.remove(export.handle);
-        export.session.update(|session| {
-            session.is_closed = true;
-            if let Some(place) = session.place.take() {
-                self.roster.lock().remove(place);
-            }
-        });
+    fn observer(&self) -> Option<Arc<dyn TargetObserver>> {
+        self.clients.lock().observer.clone()
     }
 }

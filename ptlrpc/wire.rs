@@ -4,6 +4,7 @@
 
 pub mod connect;
 pub mod ost;
+pub(crate) mod presence;
 
 mod message;
 mod opcode;

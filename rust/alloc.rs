@@ -114,12 +114,30 @@ impl<T: fmt::Debug> fmt::Debug for Vec<T> {
     }
 }
 
+/// The items of a [`Vec`], by value. Unlike the kernel's, it can be held across an `await`.
+pub struct IntoIter<T>(<raw::Vec<T> as IntoIterator>::IntoIter);
+
+// SAFETY: It owns its items and their memory, as the array did.
+unsafe impl<T: Send> Send for IntoIter<T> {}
+
+impl<T> Iterator for IntoIter<T> {
+    type Item = T;
+
+    fn next(&mut self) -> Option<T> {
+        self.0.next()
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
 impl<T> IntoIterator for Vec<T> {
     type Item = T;
-    type IntoIter = <raw::Vec<T> as IntoIterator>::IntoIter;
+    type IntoIter = IntoIter<T>;
 
-    fn into_iter(self) -> Self::IntoIter {
-        self.0.into_iter()
+    fn into_iter(self) -> IntoIter<T> {
+        IntoIter(self.0.into_iter())
     }
 }
 

@@ -71,9 +71,12 @@ codes! {
     EFBIG = 27, "Too large.";
     ENOSPC = 28, "No space left.";
     EPIPE = 32, "The other end is closed.";
+    ERANGE = 34, "Out of range.";
     ENOLCK = 37, "No locks available.";
     ENODATA = 61, "Nothing there.";
     EPROTO = 71, "Protocol error.";
+    EOVERFLOW = 75, "Out of range; in a replay, the version has changed.";
+    EUSERS = 87, "Too many users.";
     EMSGSIZE = 90, "Message too long.";
     EOPNOTSUPP = 95, "Not supported.";
     EADDRINUSE = 98, "Address in use.";

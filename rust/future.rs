@@ -69,6 +69,33 @@ pub fn first_of<T>(
     Map::new(race(first, second), |(Either::First(output) | Either::Second(output))| output)
 }
 
+/// Runs all of `futures` at once, and gives their outputs in order.
+pub fn join_all<'a, F: Future<Output: Send> + Send + 'a>(
+    futures: impl IntoIterator<Item = F>,
+) -> Result<impl Future<Output = Vec<F::Output>> + Send + 'a> {
+    let running = futures.into_iter().map(|future| boxed(future).map(Either::First));
+    let mut all: Vec<Either<_, F::Output>> = running.try_vec_of_results()?;
+    let mut outputs = Vec::with_capacity(all.len())?;
+    Ok(poll_fn(move |context| {
+        for slot in all.iter_mut() {
+            let Either::First(future) = slot else { continue };
+            if let Poll::Ready(output) = Pin::new(future).poll(context) {
+                *slot = Either::Second(output);
+            }
+        }
+        if all.iter().any(|slot| matches!(slot, Either::First(_))) {
+            return Poll::Pending;
+        }
+        for slot in core::mem::take(&mut all) {
+            if let Either::Second(output) = slot {
+                // There is room for every output.
+                let _ = outputs.push(output);
+            }
+        }
+        Poll::Ready(core::mem::take(&mut outputs))
+    }))
+}
+
 /// Lets other tasks run, and a cancellation take effect, in a loop that may never have to wait.
 pub fn yield_now() -> impl Future<Output = ()> {
     let mut yielded = false;

@@ -44,6 +44,36 @@ macro_rules! parameters {
     };
 }
 
+/// Declares a structure of numbers that one device has for itself, and that can be written.
+#[macro_export]
+macro_rules! tunables {
+    (
+        $(#[doc = $about:literal])+
+        $visibility:vis struct $type:ident { $($(#[doc = $doc:literal])+ $name:ident = $spec:expr;)* }
+    ) => {
+        $(#[doc = $about])+
+        $visibility struct $type {
+            $($(#[doc = $doc])+ $visibility $name: $crate::param::Number,)*
+        }
+
+        impl $type {
+            $visibility fn new() -> Self {
+                Self {
+                    $($name: $crate::param::Number::new(
+                        const { &$spec.describe(stringify!($name), "") }
+                    ),)*
+                }
+            }
+
+            /// Adds a file for each.
+            $visibility fn expose(this: &Arc<Self>, files: &mut $crate::files::Files) -> Result {
+                $($crate::param::mirror(files, this, |all| &all.$name)?;)*
+                Ok(())
+            }
+        }
+    };
+}
+
 /// A parameter of any type.
 pub trait Parameter: Sync {
     /// Its declaration.
@@ -249,10 +279,10 @@ impl Parameter for FreeText {
     }
 }
 
-/// Adds a second file for the parameter that `field` selects, where Lustre's tools expect one.
-pub fn mirror<P: Send + Sync + 'static>(
+/// Adds a file for the number that `field` selects, where Lustre's tools expect one.
+pub fn mirror<P: 'static>(
     files: &mut Files,
-    params: &Handle<P>,
+    params: &(impl core::ops::Deref<Target = P> + Clone + Send + Sync + 'static),
     field: fn(&P) -> &Number,
 ) -> Result {
     let (reader, writer) = (params.clone(), params.clone());

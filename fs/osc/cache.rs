@@ -10,9 +10,12 @@ use core::{
     ops,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
-use ldlm::{CacheOwner, Extent, ResourceName};
+use ldlm::{wire::ValueBlock, CacheOwner, Claim, ResourceName};
 use libcfs::{collections::Map, param::Handle, payload::PAGE_SIZE, prelude::*, task::Spawner};
 use ptlrpc::{wire::ost::ObjectId, Import};
+
+/// The objects that are remembered as contended. For others, the target just says so again.
+const MAX_CONTENDED: usize = 64;
 
 /// Each object, with the number of its [`Open`]s.
 type Listing = Map<ObjectId, (Arc<Monitor<Contents>>, usize)>;
@@ -26,6 +29,8 @@ pub(crate) struct Shared {
     pub(crate) dirty_pages: AtomicUsize,
     /// Locked before an object's contents.
     objects: Mutex<Listing>,
+    /// The objects for which a lock was denied, and when, earliest first.
+    contended: Mutex<Vec<(ObjectId, Instant)>>,
 }
 
 impl Shared {
@@ -41,7 +46,35 @@ impl Cache {
     pub(crate) fn new(import: Arc<Import>, tasks: Spawner) -> Result<Self> {
         let (params, objects) = (Params::get(), new_mutex!(Map::new())?);
         let (cached_pages, dirty_pages) = (0.into(), 0.into());
-        new_arc(Shared { params, import, tasks, cached_pages, dirty_pages, objects }).map(Self)
+        let contended = new_mutex!(Vec::new())?;
+        new_arc(Shared { params, import, tasks, cached_pages, dirty_pages, objects, contended })
+            .map(Self)
+    }
+
+    pub(crate) fn takes_callbacks(&self) -> bool {
+        self.0.params.callbacks.is_on()
+    }
+
+    pub(crate) fn may_do_without_locks(&self) -> bool {
+        self.0.params.contention_seconds.is_on()
+    }
+
+    pub(crate) fn is_contended(&self, id: ObjectId) -> bool {
+        let mut contended = self.0.contended.lock();
+        contended.retain(|&(_, since)| now() - since < self.0.params.contention_seconds.seconds());
+        contended.iter().any(|&(other, _)| other == id)
+    }
+
+    pub(crate) fn note_contention(&self, id: ObjectId) {
+        event!("lock.denied target={} object={id}", self.0.import.spec().target.short());
+        let mut contended = self.0.contended.lock();
+        if contended.len() < MAX_CONTENDED {
+            let _ = contended.push((id, now()));
+        }
+    }
+
+    pub(crate) fn has_room_for(&self, pages: usize) -> bool {
+        self.0.has_room_for(pages)
     }
 
     pub(crate) fn import(&self) -> &Import {
@@ -87,6 +120,10 @@ impl Cache {
         })
     }
 
+    fn behind(&self, resource: ResourceName) -> Option<Object> {
+        self.open_listed(&mut self.0.objects.lock(), ObjectId([resource.0[0], resource.0[1]]))
+    }
+
     fn open_listed(&self, objects: &mut Listing, id: ObjectId) -> Option<Object> {
         let (contents, opens) = objects.get_mut(&id)?;
         *opens += 1;
@@ -95,11 +132,21 @@ impl Cache {
 }
 
 impl CacheOwner for Cache {
-    async fn surrender(&self, resource: ResourceName, extent: Extent) {
-        let id = ObjectId([resource.0[0], resource.0[1]]);
-        let Some(object) = self.open_listed(&mut self.0.objects.lock(), id) else { return };
-        object.flush().await;
-        object.forget(extent.start / PAGE_SIZE as u64..=extent.end / PAGE_SIZE as u64);
+    async fn surrender(&self, resource: ResourceName, claim: Claim) {
+        if let Some(object) = self.behind(resource).filter(|_| claim.mode.is_write()) {
+            object.flush().await;
+        }
+        self.forget_clean(resource, claim);
+    }
+
+    fn forget_clean(&self, resource: ResourceName, claim: Claim) -> bool {
+        let [first, last] =
+            [claim.extent().start, claim.extent().end].map(|it| it / PAGE_SIZE as u64);
+        self.behind(resource).is_some_and(|object| object.forget(first..=last))
+    }
+
+    fn value_block(&self, resource: ResourceName) -> ValueBlock {
+        ValueBlock::new(self.behind(resource).map_or(0, |object| object.dirty_end()), 0)
     }
 }
 

@@ -4,12 +4,12 @@
 
 use crate::{cache::Cache, Client};
 use ldlm::LockCache;
-use libcfs::{module, prelude::*, task::Scope, time::within};
+use libcfs::{files::Files, module, prelude::*, task::Scope, time::within};
 use lnet::Nid;
 use obdclass::{Device, DeviceType, Uuid};
 use ptlrpc::{
     wire::{ost, Opcode},
-    Import, ImportObserver, ImportSpec,
+    Import, ImportObserver, ImportSpec, Recovery,
 };
 
 /// How long a stop waits for write-back to a target that does not answer.
@@ -20,17 +20,23 @@ pub(crate) struct RunningClient {
     pub(crate) client: Client,
     _tasks: Scope,
     _device: Device,
+    _lock_files: Files,
 }
 
 impl RunningClient {
-    pub(crate) fn start(kind: &DeviceType, name: &str, target: &str, nid: Nid) -> Result<Self> {
+    pub(crate) fn start(
+        kind: &DeviceType,
+        name: &str,
+        target: &str,
+        nids: Vec<Nid>,
+    ) -> Result<Self> {
         let (uuid, target) = (Uuid::random()?, Uuid::of_target(target)?);
         let mut device = kind.add(name, uuid)?;
         let spec = ImportSpec {
             name: Text::copy(name)?,
             client: uuid,
             target,
-            nid,
+            nids,
             channel: ost::REQUESTS,
             connect: Opcode::OST_CONNECT,
             disconnect: Opcode::OST_DISCONNECT,
@@ -40,16 +46,16 @@ impl RunningClient {
         let locks =
             LockCache::new(module::find()?, import.clone(), tasks.spawner(), cache.clone())?;
 
-        let (first, second) = (import.clone(), import.clone());
-        let files = &mut device.files;
+        Import::add_files(&import, &mut device)?;
+        let (files, first) = (&mut device.files, import.clone());
         files.show("ost_server_uuid", move |out| {
             writeln!(out, "{target}\t{}", first.state_name())
         })?;
-        files.show("timeouts", move |out| second.show_timeouts(out))?;
+
         files.show("cur_dirty_bytes", move |out| writeln!(out, "{}", cache.dirty_bytes()))?;
-        let client = Client(locks);
+        let (_lock_files, client) = (LockCache::files(&locks)?, Client(locks));
         Import::start(&import, &tasks, client.clone())?;
-        Ok(Self { client, _tasks: tasks, _device: device })
+        Ok(Self { client, _tasks: tasks, _device: device, _lock_files })
     }
 }
 
@@ -58,6 +64,10 @@ impl ImportObserver for Client {
         // The locks go first, so that nothing enters the cache after it has been emptied.
         self.0.revoke_all();
         self.0.owner.discard_all();
+    }
+
+    async fn replay_locks(&self, recovery: &Recovery<'_>) -> Result {
+        self.0.replay(recovery).await
     }
 }
 

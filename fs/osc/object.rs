@@ -7,13 +7,13 @@
 
 use crate::{
     cache::{Open, Shared},
-    transfer::{self, MAX_PAGES},
+    transfer::{Locker, Remote, MAX_PAGES},
 };
 use core::{ops::RangeInclusive, sync::atomic::Ordering::Relaxed};
-use ldlm::LockUse;
+use ldlm::{LockUse, RevocableLock};
 use libcfs::{
     collections::Map,
-    payload::Page,
+    payload::{Page, PAGE_SIZE},
     prelude::*,
     time::{sleep, within},
 };
@@ -29,6 +29,10 @@ pub(crate) struct Contents {
     dirty: Map<u64, u64>,
     /// The epoch of the locks that the dirty pages were written under.
     epoch: Option<Epoch>,
+    /// Behind the last dirty page, or further.
+    dirty_end: u64,
+    /// What the pages are cached under, if the client takes no callbacks.
+    revocable: Option<RevocableLock>,
     written: u64,
     /// Somebody waits for the writes up to this one.
     wanted: u64,
@@ -49,8 +53,15 @@ impl Contents {
         shared.dirty_pages.fetch_sub(self.dirty.remove(&index).is_some().into(), Relaxed);
     }
 
+    fn remove_all(&mut self, shared: &Shared) {
+        while let Some(index) = self.pages.first_key_from(&0) {
+            self.remove_page(shared, index);
+        }
+    }
+
     /// Makes room for the pages first, as only that can fail and can be undone.
     fn store(&mut self, shared: &Shared, first: u64, pages: &[Page]) -> Result {
+        let earlier_end = if self.dirty.is_empty() { 0 } else { self.dirty_end };
         let (number, mut added) = (self.written + 1, Vec::with_capacity(pages.len())?);
         let make_room = (first..).zip(pages).try_for_each(|(index, page)| {
             if self.dirty.get(&index).is_none() {
@@ -68,7 +79,7 @@ impl Contents {
             self.pages.insert(index, page.clone())?;
             self.dirty.insert(index, number)?;
         }
-        self.written = number;
+        (self.written, self.dirty_end) = (number, earlier_end.max(first + pages.len() as u64));
         Ok(())
     }
 
@@ -95,6 +106,59 @@ pub(crate) struct Object(pub(crate) Open);
 impl Object {
     pub(crate) fn id(&self) -> ObjectId {
         self.0.id
+    }
+
+    fn remote(&self, epoch: Epoch) -> Remote<'_> {
+        Remote { import: &self.0.shared.import, epoch, object: self.id() }
+    }
+
+    /// The size in bytes that it has at least, by what the target lacks.
+    pub(crate) fn dirty_end(&self) -> u64 {
+        let contents = self.0.lock();
+        if contents.dirty.is_empty() {
+            0
+        } else {
+            contents.dirty_end * PAGE_SIZE as u64
+        }
+    }
+
+    /// The target has answered a change other than a write. If an eviction loses it, a sync fails.
+    pub(crate) fn note_change(&self, epoch: Epoch) {
+        let mut contents = self.0.lock();
+        contents.written += 1;
+        if !contents.has_writer {
+            contents.flushed = contents.written;
+        }
+        if !self.0.shared.import.admits(epoch) {
+            contents.error = Some(EIO);
+        }
+    }
+
+    pub(crate) fn revocable_lock(&self) -> Option<RevocableLock> {
+        self.0.lock().revocable
+    }
+
+    /// Empties the cache unless that was filled under `lock`. Returns the pages if it has them all.
+    pub(crate) fn revalidate(
+        &self,
+        lock: RevocableLock,
+        first: u64,
+        count: usize,
+    ) -> Result<Option<Vec<Page>>> {
+        let mut contents = self.0.lock();
+        if contents.revocable.replace(lock) != Some(lock) {
+            contents.remove_all(&self.0.shared);
+        }
+        let cached = (first..).take(count).map_while(|index| contents.pages.get(&index).cloned());
+        Ok(Some(cached.try_vec()?).filter(|pages| pages.len() == count))
+    }
+
+    pub(crate) fn keep_under(&self, lock: RevocableLock, first: u64, pages: &[Page]) -> Result {
+        let mut contents = self.0.lock();
+        let pages = if contents.revocable == Some(lock) { pages } else { &[] };
+        (first..)
+            .zip(pages)
+            .try_for_each(|(index, page)| contents.keep(&self.0.shared, index, page))
     }
 
     /// Fails with `ESTALE` if an eviction has voided `lock`.
@@ -127,7 +191,7 @@ impl Object {
         if cached.iter().all(Option::is_some) {
             return cached.into_iter().flatten().try_vec();
         }
-        let fetched = transfer::read(&shared.import, lock.epoch(), self.id(), first, count).await?;
+        let fetched = self.remote(lock.epoch()).read(first, count, Locker::Client).await?;
         let pages = cached.iter().zip(fetched).map(|(ours, theirs)| ours.clone().unwrap_or(theirs));
         let pages = pages.try_vec()?;
         let mut contents = self.0.lock();
@@ -159,8 +223,8 @@ impl Object {
         contents.error.take().map_or(Ok(()), Err)
     }
 
-    /// Drops the clean pages in `indices`. A dirty one there was written under a newer lock.
-    pub(crate) fn forget(&self, indices: RangeInclusive<u64>) {
+    /// Drops the clean pages in `indices`, and returns whether there are dirty ones.
+    pub(crate) fn forget(&self, indices: RangeInclusive<u64>) -> bool {
         let (mut contents, mut from) = (self.0.lock(), *indices.start());
         while let Some(index) =
             contents.pages.first_key_from(&from).filter(|it| indices.contains(it))
@@ -170,6 +234,7 @@ impl Object {
             }
             from = index + 1;
         }
+        contents.dirty.first_key_from(indices.start()).is_some_and(|it| indices.contains(&it))
     }
 
     pub(crate) fn discard(&self) {
@@ -181,9 +246,7 @@ impl Object {
             if contents.committed < contents.written {
                 contents.error = Some(EIO);
             }
-            while let Some(index) = contents.pages.first_key_from(&0) {
-                contents.remove_page(&self.0.shared, index);
-            }
+            contents.remove_all(&self.0.shared);
             (contents.flushed, contents.committed) = (contents.written, contents.written);
         });
     }
@@ -227,7 +290,7 @@ impl Object {
             (contents.batch(from)?, contents.written, contents.epoch)
         };
         let (Some(&(last, _)), Some(epoch)) = (batch.last(), epoch) else { return Ok(None) };
-        let outcome = transfer::write(&shared.import, epoch, self.id(), &batch).await;
+        let outcome = self.remote(epoch).write(&batch, Locker::Client).await;
         if outcome == Err(ENOMEM) {
             return Err(ENOMEM);
         }

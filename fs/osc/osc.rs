@@ -3,15 +3,22 @@
 //! The client of an object target, with a write-back cache under extent locks.
 
 #![forbid(unsafe_code)]
+// Proving that a task is `Send` goes through every layer below.
+#![recursion_limit = "256"]
 
 mod cache;
 mod client;
 mod device;
+mod held;
+mod lockless;
 mod object;
 mod params;
+mod striped;
 mod transfer;
 
 pub use client::{Client, ReadPolicy};
+pub use held::HeldObject;
+pub use striped::{Stripe, StripedFile};
 
 use device::RunningClient;
 use libcfs::{
@@ -60,12 +67,15 @@ impl module::Module for OscModule {
         let (mut files, started, stopped) = (device_type.files(), clients.clone(), clients.clone());
         files.command("start", move |text, _| {
             let mut words = text.split_whitespace();
-            let [Some(name), Some(target), Some(nid), None] = [(); 4].map(|()| words.next()) else {
-                return Err(refuse!(EINVAL, "osc: {text:?} is refused: expected NAME TARGET NID"));
+            let [Some(name), Some(target), Some(nids), None] = [(); 4].map(|()| words.next())
+            else {
+                return Err(refuse!(
+                    EINVAL,
+                    "osc: {text:?} is refused: expected NAME TARGET NID[:NID...]"
+                ));
             };
-            let nid =
-                nid.parse().map_err(|why| refuse!(EINVAL, "osc: {nid:?} is refused: {why}"))?;
-            started.0.start(name, || RunningClient::start(&device_type, name, target, nid))
+            let nids = ptlrpc::ImportSpec::parse_nids(nids)?;
+            started.0.start(name, || RunningClient::start(&device_type, name, target, nids))
         })?;
         files.command("stop", move |name, _| stopped.0.stop(name))?;
         Ok(Self { _files: files, _published: module::publish(clients.clone())?, clients })

@@ -18,61 +18,102 @@ use zerocopy::{little_endian::I32, FromBytes};
 /// The pages of one request.
 pub(crate) const MAX_PAGES: usize = lnet::MAX_PAYLOAD / PAGE_SIZE;
 
-fn extent(first: u64, pages: usize) -> IoExtent {
-    IoExtent::new(first * PAGE_SIZE as u64, (pages * PAGE_SIZE) as u32)
+/// Who locks the bytes of a read or a write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Locker {
+    Client,
+    Target,
 }
 
-/// Reads `count` pages from page `first` on. Those past the object's end are zeros.
-pub(crate) async fn read(
-    import: &Import,
-    epoch: Epoch,
-    object: ObjectId,
-    first: u64,
-    count: usize,
-) -> Result<Vec<Page>> {
-    let mut pages = Vec::with_capacity(count)?;
-    while pages.len() < count {
-        let (done, wanted) = (pages.len(), MAX_PAGES.min(count - pages.len()));
-        let segments =
-            IoRequest { object, extents: &[extent(first + done as u64, wanted)] }.encode()?;
-        let request = Request::new(Opcode::OST_READ, ost::IO, segments)
-            .with_bulk(ost::BULK_PORTAL, Bulk::Sink(wanted * PAGE_SIZE));
-        let reply = import.call(epoch, &request).await?;
-        let len = reply.status()? as usize;
-        if len > reply.bulk.len() {
-            return Err(EPROTO);
-        }
-        pages.extend_from_slice(&reply.bulk.slice(0, len).to_pages()?)?;
-        while pages.len() < done + wanted {
-            pages.push(Page::zeroed()?)?;
-        }
+/// One object, as it is asked about within one epoch.
+#[derive(Clone, Copy)]
+pub(crate) struct Remote<'a> {
+    pub(crate) import: &'a Import,
+    pub(crate) epoch: Epoch,
+    pub(crate) object: ObjectId,
+}
+
+fn extent(first: u64, pages: usize, locker: Locker) -> IoExtent {
+    let extent = IoExtent::new(first * PAGE_SIZE as u64, (pages * PAGE_SIZE) as u32);
+    match locker {
+        Locker::Client => extent,
+        Locker::Target => extent.without_lock(),
     }
-    Ok(pages)
 }
 
-/// Writes up to [`MAX_PAGES`] pages, given in the order of their indices.
-pub(crate) async fn write(
-    import: &Import,
-    epoch: Epoch,
-    object: ObjectId,
-    pages: &[(u64, Page)],
-) -> Result {
-    let runs = pages.chunk_by(|before, after| before.0 + 1 == after.0);
-    let extents = runs.map(|run| extent(run[0].0, run.len())).try_vec()?;
-    let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
-    let request =
-        Request::new(Opcode::OST_WRITE, ost::IO, IoRequest { object, extents: &extents }.encode()?)
+impl Remote<'_> {
+    /// Reads `count` pages from page `first` on. Those past the object's end are zeros.
+    pub(crate) async fn read(self, first: u64, count: usize, locker: Locker) -> Result<Vec<Page>> {
+        let mut pages = Vec::with_capacity(count)?;
+        while pages.len() < count {
+            let (done, wanted) = (pages.len(), MAX_PAGES.min(count - pages.len()));
+            let extents = &[extent(first + done as u64, wanted, locker)];
+            let segments = IoRequest { object: self.object, extents }.encode()?;
+            let request = Request::new(Opcode::OST_READ, ost::IO, segments)
+                .with_bulk(ost::BULK_PORTAL, Bulk::Sink(wanted * PAGE_SIZE));
+            let reply = self.import.call(self.epoch, &request).await?;
+            let len = reply.status()? as usize;
+            if len > reply.bulk.len() {
+                return Err(EPROTO);
+            }
+            pages.extend_from_slice(&reply.bulk.slice(0, len).to_pages()?)?;
+            while pages.len() < done + wanted {
+                pages.push(Page::zeroed()?)?;
+            }
+        }
+        Ok(pages)
+    }
+
+    /// Writes up to [`MAX_PAGES`] pages, given in the order of their indices.
+    pub(crate) async fn write(self, pages: &[(u64, Page)], locker: Locker) -> Result {
+        let runs = pages.chunk_by(|before, after| before.0 + 1 == after.0);
+        let extents = runs.map(|run| extent(run[0].0, run.len(), locker)).try_vec()?;
+        let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
+        let segments = IoRequest { object: self.object, extents: &extents }.encode()?;
+        let mut request = Request::new(Opcode::OST_WRITE, ost::IO, segments)
             .with_reply_list(extents.len() * size_of::<I32>())
             .with_bulk(ost::BULK_PORTAL, Bulk::Source(data))
             .modifying();
-    let reply = import.call(epoch, &request).await?;
-    let statuses = <[I32]>::ref_from_bytes_with_elems(reply.message.segment(1)?, extents.len());
-    statuses.or(Err(EPROTO))?.iter().try_for_each(|status| Error::check(status.get()).map(drop))
+        if locker == Locker::Client {
+            request = request.with_spare_tag();
+        }
+        let reply = self.import.call(self.epoch, &request).await?;
+        let statuses = <[I32]>::ref_from_bytes_with_elems(reply.message.segment(1)?, extents.len());
+        statuses.or(Err(EPROTO))?.iter().try_for_each(|status| Error::check(status.get()).map(drop))
+    }
+
+    /// Has the target commit all of the object.
+    pub(crate) async fn sync(self) -> Result {
+        self.call(request(Opcode::OST_SYNC, Attributes::rest_of(self.object, 0))?).await.map(drop)
+    }
+
+    /// The size that the target has stored.
+    pub(crate) async fn size(self) -> Result<u64> {
+        Ok(self
+            .call(request(Opcode::OST_GETATTR, Attributes::naming(self.object))?)
+            .await?
+            .size
+            .get())
+    }
+
+    /// The caller has the lock.
+    pub(crate) async fn truncate(self, size: u64) -> Result {
+        let request = request(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size))?;
+        self.call(request.modifying().with_spare_tag()).await.map(drop)
+    }
+
+    /// Creates or destroys the object.
+    pub(crate) async fn change(self, opcode: Opcode) -> Result {
+        self.call(request(opcode, Attributes::naming(self.object))?.modifying()).await.map(drop)
+    }
+
+    async fn call(self, request: Request) -> Result<Attributes> {
+        self.import.call(self.epoch, &request).await?.message.field(0)
+    }
 }
 
-/// Has the target commit all of `object`.
-pub(crate) async fn sync(import: &Import, epoch: Epoch, object: ObjectId) -> Result {
+fn request(opcode: Opcode, attributes: Attributes) -> Result<Request> {
+    let channel = if opcode == Opcode::OST_PUNCH { ost::IO } else { ost::REQUESTS };
     // The second segment is for a capability.
-    let segments = Segments::of(&Attributes::whole_of(object))?.and(b"")?;
-    import.call(epoch, &Request::new(Opcode::OST_SYNC, ost::REQUESTS, segments)).await.map(drop)
+    Ok(Request::new(opcode, channel, Segments::of(&attributes)?.and(b"")?))
 }

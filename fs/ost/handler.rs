@@ -2,96 +2,100 @@
 
 //! The requests of an object target.
 
-use crate::{target::ObjectTarget, Server, MAX_REQUEST};
-use ldlm::{Extent, Namespace};
-use libcfs::{
-    payload::Payload,
-    prelude::*,
-    sync::{Permit, Semaphore},
-};
+use crate::{io, ObjectTarget, Objects};
+use ldlm::{Claim, Enqueue, Extent, Mode, Namespace};
+use libcfs::{future::boxed, prelude::*, sync::Semaphore};
 use ptlrpc::{
     wire::{
-        ost::{Attributes, IoRequest, BULK_PORTAL},
+        ost::{Attributes, IoRequest},
         Opcode, Segments,
     },
     Handler, Incoming, Response,
 };
-use zerocopy::little_endian::U32;
+use tgt::{Change, Targets};
 
-pub(crate) struct OstHandler(pub(crate) Arc<Server>);
+pub(crate) struct OstHandler {
+    pub(crate) targets: Arc<Targets<Objects>>,
+    /// One credit for each large read or write, so that their data takes an eighth of the memory.
+    pub(crate) transfers: Semaphore,
+}
 
 impl Handler for OstHandler {
     async fn handle(&self, request: &Incoming) -> Result<Response> {
-        let uuid = request.export()?.target().uuid();
-        let target = self.0.targets.lock().get(&uuid).cloned().ok_or(ENOTCONN)?;
-        match request.opcode() {
-            Opcode::LDLM_ENQUEUE => Namespace::enqueue(&target.locks, request),
-            Opcode::OST_READ => target.read(request, &self.0.transfers).await,
-            Opcode::OST_WRITE => target.write(request, &self.0.transfers).await,
-            // A write to memory is as lasting as it will ever be.
-            Opcode::OST_SYNC => {
-                let object = request.message.field::<Attributes>(0)?.object();
-                Segments::of(&Attributes::naming(object)).map(Response::new)
+        let target = self.targets.of(request)?;
+        // Each on the heap, so that no request is as large as all kinds together.
+        let work = match request.opcode() {
+            Opcode::LDLM_ENQUEUE => boxed(Enqueue::accept(&target.locks, request)?.serve()),
+            Opcode::OST_READ => boxed(io::read(&target, request, &self.transfers)),
+            Opcode::OST_WRITE => boxed(io::write(&target, request, &self.transfers)),
+            Opcode::OST_CREATE | Opcode::OST_PUNCH | Opcode::OST_DESTROY => {
+                boxed(reshape(&target, request))
             }
+            Opcode::OST_GETATTR | Opcode::OST_SYNC => boxed(describe(&target, request)),
             _ => Err(EOPNOTSUPP),
-        }
+        };
+        let outcome = work?.await;
+        outcome
+    }
+
+    /// I/O under a lock that another client waits for. It also extends that lock's timer.
+    fn is_urgent(&self, request: &Incoming) -> bool {
+        let under_awaited_lock = || -> Result<bool> {
+            let (object, extent) = match request.opcode() {
+                Opcode::OST_READ | Opcode::OST_WRITE => {
+                    IoRequest::decode(&request.message).map(|io| (io.object, io::extent_of(&io)))?
+                }
+                Opcode::OST_PUNCH | Opcode::OST_GETATTR => {
+                    (request.message.field::<Attributes>(0)?.object(), Extent::ALL)
+                }
+                _ => return Ok(false),
+            };
+            Ok(self.targets.of(request)?.locks.note_io(request.export()?, object.into(), extent))
+        };
+        under_awaited_lock() == Ok(true)
     }
 }
 
-impl ObjectTarget {
-    async fn read(&self, request: &Incoming, transfers: &Semaphore) -> Result<Response> {
-        let io = self.begin_io(request)?;
-        let _room = room_for(&io, transfers).await;
-        let data = self.store.read(io.object, io.extents)?;
-        let len = data.len();
-        let response = Response::new(Segments::of(&Attributes::naming(io.object))?.and(b"")?);
-        if len > 0 {
-            request.send_bulk(BULK_PORTAL, data).await?;
-        }
-        Ok(response.with_count(len))
+async fn describe(target: &ObjectTarget, request: &Incoming) -> Result<Response> {
+    let object = request.message.field::<Attributes>(0)?.object();
+    if request.opcode() == Opcode::OST_SYNC {
+        target.storage.sync().await?;
     }
-
-    async fn write(&self, request: &Incoming, transfers: &Semaphore) -> Result<Response> {
-        let io = self.begin_io(request)?;
-        let _room = room_for(&io, transfers).await;
-        let statuses = Vec::filled(U32::ZERO, io.extents.len())?;
-        let segments = Segments::of(&Attributes::naming(io.object))?.and(&statuses[..])?;
-        let data = request.fetch_bulk(BULK_PORTAL, io.data_len()).await?;
-        let export = request.export()?;
-        let (target, client, object) = (export.target().name(), export.client(), io.object);
-        self.store.write(object, io.extents, &data, |apply| {
-            request.commit(|| {
-                apply()?;
-                let head = head_of(&data);
-                event!(
-                    "write.applied target={target} client={client} object={object} head={head:#x}"
-                );
-                Ok(())
-            })
-        })?;
-        Ok(Response::new(segments))
-    }
-
-    fn begin_io<'a>(&self, request: &'a Incoming) -> Result<IoRequest<'a>> {
-        let io = IoRequest::decode(&request.message)?;
-        let (start, end) = io.span();
-        self.locks.note_io(request.export()?, io.object.into(), Extent { start, end });
-        Ok(io)
-    }
+    let info = target.storage.store.object(object.number())?.unwrap_or_default();
+    let sectors = info.blocks * (osd::BLOCK_SIZE as u64 / 512);
+    Segments::of(&Attributes::sized(object, info.size, sectors)).map(Response::new)
 }
 
-/// A transfer that is no larger than a request is bounded as requests are.
-async fn room_for(io: &IoRequest<'_>, transfers: &Semaphore) -> Option<Permit> {
-    if io.data_len() > MAX_REQUEST {
-        Some(transfers.acquire().await)
+async fn reshape(target: &ObjectTarget, request: &Incoming) -> Result<Response> {
+    let (attributes, opcode) = (request.message.field::<Attributes>(0)?, request.opcode());
+    let (object, number) = (attributes.object(), attributes.object().number());
+    // A truncating client has the lock, unless it is replaying.
+    let lock = match opcode == Opcode::OST_DESTROY || request.is_replay() {
+        true => {
+            let claim = Claim::on_bytes(Mode::ProtectedWrite, Extent::ALL);
+            Some(Namespace::lock(&target.locks, request, object.into(), claim).await?)
+        }
+        false => None,
+    };
+    let mut change = Change::begin(&target.storage, request).await?;
+    if opcode == Opcode::OST_DESTROY {
+        change.transaction.destroy(number)?;
+        change.transaction.mark_essential();
+        change.removes(number)?;
     } else {
-        None
+        let old_size = target.storage.store.object(number)?.map(|info| info.size);
+        match opcode {
+            Opcode::OST_CREATE if old_size.is_some() => return Err(EEXIST),
+            Opcode::OST_CREATE => change.transaction.write(number, 0, Default::default())?,
+            _ if attributes.blocks != u64::MAX => return Err(EOPNOTSUPP),
+            _ => change.transaction.truncate(number, attributes.size.get())?,
+        }
+        if opcode == Opcode::OST_PUNCH && old_size > Some(attributes.size.get()) {
+            change.transaction.mark_essential();
+        }
+        change.changes(number)?;
     }
-}
-
-/// The first eight bytes, by which a checker can tell one write from another.
-fn head_of(data: &Payload) -> u64 {
-    let mut head = [0; 8];
-    data.copy_to(&mut head);
-    u64::from_le_bytes(head)
+    let answer = change.apply(Response::new(Segments::of(&Attributes::naming(object))?), drop)?;
+    drop(lock);
+    answer.await
 }

@@ -3,33 +3,50 @@
 //! The object target: stores objects, and grants extent locks on them.
 
 #![forbid(unsafe_code)]
+// Proving that a task is `Send` goes through every layer below.
+#![recursion_limit = "256"]
 
 mod handler;
-mod memory_store;
+mod io;
 mod params;
-mod target;
 
 use handler::OstHandler;
-use ldlm::Ldlm;
-use libcfs::{collections::Map, files::Files, module, prelude::*, sync::Semaphore};
-use obdclass::{DeviceSet, DeviceType, Obd, Uuid};
+use ldlm::ResourceName;
+use libcfs::{files::Files, module, prelude::*, sync::Semaphore};
+use obdclass::{Device, Obd};
+use params::Params;
 use ptlrpc::{
-    wire::{ost, Opcode},
-    Ptlrpc, Service, ServiceSpec,
+    wire::{
+        ost::{self, ObjectId},
+        Opcode,
+    },
+    Service, ServiceSpec,
 };
-use target::{ObjectTarget, RunningTarget};
+use tgt::{Backend, Hosted, Storage, Targets};
 
 /// Room for a write with all its extents.
 const MAX_REQUEST: usize = 16 * 1024;
 
-/// What the object targets of one node share.
-struct Server {
-    rpc: Arc<Ptlrpc>,
-    ldlm: Arc<Ldlm>,
-    device_type: DeviceType,
-    targets: Mutex<Map<Uuid, Arc<ObjectTarget>>>,
-    /// One credit for each large read or write, so that their data takes an eighth of the memory.
-    transfers: Semaphore,
+/// An object target has nothing but its store and its locks.
+struct Objects;
+
+type ObjectTarget = Hosted<Objects>;
+
+impl Backend for Objects {
+    const KIND: &'static str = "obdfilter";
+    const NAMESPACE: &'static str = "filter";
+
+    fn memory_capacity() -> u64 {
+        Params::get().memory_capacity()
+    }
+
+    fn start(_: &Arc<Storage>, _: &mut Device) -> Result<Self> {
+        Ok(Self)
+    }
+
+    fn object_of(resource: ResourceName) -> u128 {
+        ObjectId([resource.0[0], resource.0[1]]).number()
+    }
 }
 
 libcfs::module! {
@@ -37,7 +54,7 @@ libcfs::module! {
     name: "ost",
     description: "Lustre's object target",
     subsystem: "Lustre",
-    depends: [libcfs, obdclass, ptlrpc, ldlm],
+    depends: [libcfs, obdclass, ptlrpc, ldlm, osd, tgt],
 }
 
 /// The files own the running targets, and go after the services that use those.
@@ -48,28 +65,23 @@ struct OstModule {
 
 impl module::Module for OstModule {
     fn load() -> Result<Self> {
-        let server = new_arc(Server {
-            rpc: module::find()?,
-            ldlm: module::find()?,
-            device_type: DeviceType::new(module::find::<Obd>()?, "obdfilter")?,
-            targets: new_mutex!(Map::new())?,
-            transfers: Semaphore::new((libcfs::total_memory() >> 23).clamp(8, 16384) as u32)?,
-        })?;
-        let service = |channel, sessions| {
-            let spec =
-                ServiceSpec { channel, max_request: MAX_REQUEST, needs_export: true, sessions };
-            Service::start(&server.rpc, spec, OstHandler(server.clone()))
+        let (rpc, (targets, files)) = (module::find()?, Targets::new()?);
+        let transfers = Semaphore::new((libcfs::total_memory() >> 23).clamp(8, 16384) as u32)?;
+        let directory = module::find::<Obd>()?.debugfs.child("ost")?.child("OSS")?;
+        let service = |name, channel, sessions| {
+            let spec = ServiceSpec {
+                name,
+                channel,
+                max_request: MAX_REQUEST,
+                needs_export: true,
+                sessions,
+            };
+            let handler = OstHandler { targets: targets.clone(), transfers: transfers.clone() };
+            Service::start(&rpc, spec, handler)?.with_files(&directory)
         };
         let sessions = Some((Opcode::OST_CONNECT, Opcode::OST_DISCONNECT));
-        let services = [service(ost::REQUESTS, sessions)?, service(ost::IO, None)?];
-
-        let mut files = server.device_type.files();
-        let started = new_arc(DeviceSet::new("obdfilter")?)?;
-        let stopped = started.clone();
-        files.command("start", move |name, _| {
-            started.start(name, || RunningTarget::start(&server, name))
-        })?;
-        files.command("stop", move |name, _| stopped.stop(name))?;
+        let services =
+            [service("ost", ost::REQUESTS, sessions)?, service("ost_io", ost::IO, None)?];
         Ok(Self { _services: services, _files: files })
     }
 }

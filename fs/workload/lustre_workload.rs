@@ -4,9 +4,12 @@
 //! they did and saw, for a checker to judge.
 
 #![forbid(unsafe_code)]
+// Proving that a task is `Send` goes through every layer below.
+#![recursion_limit = "256"]
 
 mod pattern;
 mod plan;
+mod probe;
 mod writer;
 
 /// `lustre_workload` has no parameters.
@@ -47,6 +50,8 @@ impl module::Module for WorkloadModule {
         let control = new_arc(new_monitor!(Control::default())?)?;
         let mut files = Files::new(module::find::<Obd>()?.sysfs.child("workload")?);
         let (spawner, started, stopped) = (tasks.spawner(), control.clone(), control.clone());
+        let (probed, probes) = (clients.clone(), tasks.spawner());
+        files.command("probe", move |text, _| probe::start(&probes, &probed, text))?;
         files.command("start", move |text, _| {
             let plan = Plan::parse(text)?;
             let client = clients.find(plan.device)?;

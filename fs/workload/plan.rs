@@ -11,7 +11,7 @@ pub enum Kind {
     Idle,
     /// Writes, syncs and reads back an object of its own.
     PrivateWrite,
-    /// Does the same on an extent that it shares with one other client.
+    /// Does the same on an extent that it shares with other clients.
     SharedWrite,
 }
 
@@ -33,12 +33,13 @@ impl Kind {
         Self::ALL[self as usize].1
     }
 
-    /// The number of the object that client number `client` uses, counted from 1.
-    pub fn object(self, client: u32) -> Option<u64> {
+    /// The number of the object that client number `client` uses, counted from 1. `sharers` clients
+    /// have each shared one.
+    pub fn object(self, client: u32, sharers: u32) -> Option<u64> {
         match self {
             Self::Idle => None,
             Self::PrivateWrite => Some(u64::from(client) + 1),
-            Self::SharedWrite => Some(u64::from(client) / 2 + 1),
+            Self::SharedWrite => Some(u64::from(client / sharers.max(1)) + 1),
         }
     }
 }
@@ -47,6 +48,9 @@ pub(crate) struct Plan<'a> {
     pub(crate) kind: Kind,
     pub(crate) device: &'a str,
     pub(crate) client: u32,
+    pub(crate) sharers: u32,
+    /// Whether each operation starts by asking for the object's size.
+    pub(crate) glimpses: bool,
     /// Between the end of one operation and the start of the next.
     pub(crate) interval: Duration,
     /// Before the first.
@@ -55,17 +59,28 @@ pub(crate) struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self> {
-        let usage = "expected KIND DEVICE [client=N] [interval_ms=N] [delay_ms=N]";
+        let usage =
+            "expected KIND DEVICE [client=N] [sharers=N] [glimpse=1] [interval_ms=N] [delay_ms=N]";
         Self::parse_words(text.split_whitespace())
             .ok_or_else(|| refuse!(EINVAL, "workload: {text:?} is refused: {usage}"))
     }
 
     fn parse_words(mut words: impl Iterator<Item = &'a str>) -> Option<Self> {
         let (kind, device) = (Kind::from_name(words.next()?)?, words.next()?);
-        let mut plan = Self { kind, device, client: 0, interval: seconds(1), delay: seconds(0) };
+        let mut plan = Self {
+            kind,
+            device,
+            client: 0,
+            sharers: 2,
+            glimpses: false,
+            interval: seconds(1),
+            delay: seconds(0),
+        };
         for word in words {
             match word.split_once('=')? {
                 ("client", number) => plan.client = number.parse().ok()?,
+                ("sharers", number) => plan.sharers = number.parse().ok().filter(|&it| it > 0)?,
+                ("glimpse", flag @ ("0" | "1")) => plan.glimpses = flag == "1",
                 ("interval_ms", millis) => {
                     plan.interval = Duration::from_millis(millis.parse().ok()?)
                 }

@@ -14,6 +14,7 @@ struct Writer {
     control: Arc<Monitor<Control>>,
     client: Client,
     object: ObjectId,
+    glimpses: bool,
 }
 
 pub(crate) fn start(
@@ -23,12 +24,18 @@ pub(crate) fn start(
     plan: &Plan<'_>,
 ) -> Result {
     // Staying connected is all that an idle client does, and its device sees to that.
-    let Some(object) = plan.kind.object(plan.client).map(ObjectId::numbered) else { return Ok(()) };
+    let Some(object) = plan.kind.object(plan.client, plan.sharers).map(ObjectId::numbered) else {
+        return Ok(());
+    };
     let stops = control.update(|control| {
         control.running += 1;
         control.stops
     });
-    tasks.spawn(Writer { control, client, object }.run(stops, plan.delay, plan.interval))
+    tasks.spawn(Writer { control, client, object, glimpses: plan.glimpses }.run(
+        stops,
+        plan.delay,
+        plan.interval,
+    ))
 }
 
 impl Writer {
@@ -46,6 +53,9 @@ impl Writer {
     /// The first read shows whether the cache is coherent, and the last what the target has.
     async fn operate(&self) -> Result {
         let (object, stamp) = (self.object, random_u64() | 1);
+        if self.glimpses {
+            self.client.size(object).await?;
+        }
         self.read(ReadPolicy::ForUpdate).await?;
         let pages = pattern::fill(stamp)?;
         event!("write.begin object={object} stamp={stamp:#x}");

@@ -1,49 +1,135 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The locks that a client holds on one target, each with a task that lives as long as it does.
+//! The locks that a client holds on one target.
 
-use super::lock::{ClientLock, LockUse, Phase};
+use super::{
+    cancels::Cancels,
+    lock::{ClientLock, Home, LockUse, Phase},
+    tenure::Tenure,
+};
 use crate::{
-    wire::{self, Description, LockReply, LockRequest},
-    Claim, Extent, Ldlm, ResourceName,
+    wire::{self, ValueBlock},
+    Claim, Ldlm, ResourceName,
 };
-use core::future::{pending, Future};
-use libcfs::{collections::Map, future::first_of, prelude::*, task::Spawner, time::sleep};
+use core::future::Future;
+use libcfs::{
+    collections::{List, Map, Position},
+    files::Files,
+    prelude::*,
+    task::Spawner,
+    time::sleep,
+};
 use obdclass::Handle;
-use ptlrpc::{
-    wire::{Opcode, Segments},
-    Import, Request,
-};
+use ptlrpc::{adaptive::Estimate, Import};
 
 /// Long enough for an eviction to be dealt with, or for memory to come free.
-const PAUSE: Duration = Duration::from_millis(10);
+pub(super) const PAUSE: Duration = Duration::from_millis(10);
 
-/// Beyond this many locks on a target, the oldest is given back unasked. Below its limits.
-const MAX_CACHED: usize = 4000;
+const DEFAULT_LRU_SIZE: usize = 4000;
+/// Half of what a target allows a client.
+const MAX_LRU_SIZE: usize = 1 << 17;
 
-/// The layer that caches data under the locks.
+/// The layer that caches things under the locks.
 pub trait CacheOwner: Send + Sync + 'static {
-    /// Writes back and forgets what is cached in `extent`, whose lock is about to be given back.
-    fn surrender(&self, resource: ResourceName, extent: Extent) -> impl Future<Output = ()> + Send;
+    /// Writes back and forgets what is cached under `claim`, which is about to be given back.
+    fn surrender(&self, resource: ResourceName, claim: Claim) -> impl Future<Output = ()> + Send;
+
+    /// Forgets what is cached under `claim` and needs no writing back, as it may be out of date.
+    /// Returns whether anything is left.
+    fn forget_clean(&self, resource: ResourceName, claim: Claim) -> bool;
+
+    /// What the cache adds to the attributes of `resource`, for a glimpse.
+    fn value_block(&self, _resource: ResourceName) -> ValueBlock {
+        ValueBlock::default()
+    }
 }
 
-#[derive(Default)]
-struct Locks {
-    by_resource: Map<ResourceName, Vec<Arc<ClientLock>>>,
-    /// Those that have not been picked for giving back, by the order of their requests.
-    by_age: Map<u64, Arc<ClientLock>>,
-    requests: u64,
+struct Listing {
+    lock: Arc<ClientLock>,
+    /// Its place in the LRU list, until it is picked for giving back.
+    place: Option<Position>,
+}
+
+pub(super) struct Locks {
+    by_resource: Map<ResourceName, Vec<Listing>>,
+    /// The least recently used comes first.
+    lru: List<(ResourceName, Handle)>,
+    lru_size: usize,
     is_closed: bool,
+    /// How long locks have been waited for.
+    pub(super) wait: Estimate,
 }
 
-/// Takes locks on one target, and keeps them until the target wants them back.
+impl Locks {
+    pub(super) fn all(&self) -> impl Iterator<Item = &Arc<ClientLock>> {
+        self.by_resource.values().flatten().map(|listing| &listing.lock)
+    }
+
+    fn join(&mut self, resource: ResourceName, claim: Claim) -> Option<LockUse> {
+        self.by_resource.get(&resource)?.iter().find_map(|listing| {
+            let using = LockUse::join(&listing.lock, claim)?;
+            listing.place.as_ref().and_then(|place| self.lru.move_to_back(place));
+            Some(using)
+        })
+    }
+
+    pub(super) fn list(&mut self, lock: &Arc<ClientLock>, resource: ResourceName) -> Result {
+        if self.is_closed {
+            return Err(ESHUTDOWN);
+        }
+        if self.by_resource.get(&resource).is_none() {
+            self.by_resource.insert(resource, Vec::new())?;
+        }
+        let listings = self.by_resource.get_mut(&resource).ok_or(ENOENT)?;
+        listings.reserve(1)?;
+        let place = Some(self.lru.push_back((resource, lock.handle))?);
+        listings.push(Listing { lock: lock.clone(), place })?;
+        self.trim(self.lru_size);
+        Ok(())
+    }
+
+    pub(super) fn unlist(&mut self, handle: Handle, resource: ResourceName) {
+        let Some(listings) = self.by_resource.get_mut(&resource) else { return };
+        let listing = listings.take_first(|listing| listing.lock.handle == handle);
+        listing.and_then(|listing| self.lru.remove(listing.place?));
+        if listings.is_empty() {
+            self.by_resource.remove(&resource);
+        }
+    }
+
+    /// Has all but the `count` most recently used given back.
+    fn trim(&mut self, count: usize) {
+        while self.lru.len() > count && self.dismiss_oldest().is_some() {}
+    }
+
+    fn dismiss_oldest(&mut self) -> Option<()> {
+        let (resource, handle) = *self.lru.front()?;
+        let listings = self.by_resource.get_mut(&resource)?;
+        let listing = listings.iter_mut().find(|listing| listing.lock.handle == handle)?;
+        listing.lock.dismiss();
+        self.lru.remove(listing.place.take()?).map(drop)
+    }
+}
+
+/// Takes locks on one target, and keeps them until the target wants them back or they grow old.
 pub struct LockCache<O> {
-    ldlm: Arc<Ldlm>,
-    import: Arc<Import>,
-    tasks: Spawner,
-    locks: Mutex<Locks>,
-    /// The layer that caches data under the locks.
+    pub(super) ldlm: Arc<Ldlm>,
+    pub(super) import: Arc<Import>,
+    pub(super) tasks: Spawner,
+    pub(super) locks: Mutex<Locks>,
+    pub(super) cancels: Cancels,
+    /// The layer that caches things under the locks.
     pub owner: O,
+}
+
+impl<O: CacheOwner> Home for LockCache<O> {
+    fn import(&self) -> &Import {
+        &self.import
+    }
+
+    fn value_block(&self, resource: ResourceName) -> ValueBlock {
+        self.owner.value_block(resource)
+    }
 }
 
 impl<O: CacheOwner> LockCache<O> {
@@ -54,38 +140,99 @@ impl<O: CacheOwner> LockCache<O> {
         tasks: Spawner,
         owner: O,
     ) -> Result<Arc<Self>> {
-        new_arc(Self { ldlm, import, tasks, locks: new_mutex!(Locks::default())?, owner })
+        let locks = new_mutex!(Locks {
+            by_resource: Map::new(),
+            lru: List::new(),
+            lru_size: DEFAULT_LRU_SIZE,
+            is_closed: false,
+            wait: Estimate::new(0),
+        })?;
+        new_arc(Self { ldlm, import, tasks, locks, cancels: Cancels::new()?, owner })
+    }
+
+    /// Creates its directory in `ldlm/namespaces`.
+    pub fn files(this: &Arc<Self>) -> Result<Files> {
+        let mut files = Files::new(this.ldlm.directory.child(&this.import.spec().name)?);
+        let (counted, reader, writer) = (this.clone(), this.clone(), this.clone());
+        files.show("lock_count", move |out| {
+            writeln!(out, "{}", counted.locks.lock().all().count())
+        })?;
+        let show = move |out: &mut Text| writeln!(out, "{}", reader.locks.lock().lru_size);
+        files.setting("lru_size", show, move |text| writer.resize(text))?;
+        Ok(files)
+    }
+
+    fn resize(&self, text: &str) -> Result {
+        let mut locks = self.locks.lock();
+        let size = match text.parse() {
+            _ if text.eq_ignore_ascii_case("clear") => 0,
+            Ok(size @ 0..=MAX_LRU_SIZE) => {
+                locks.lru_size = if size == 0 { DEFAULT_LRU_SIZE } else { size };
+                locks.lru_size
+            }
+            _ => {
+                let usage = "expected `clear`, or 0 to 131072";
+                return Err(refuse!(EINVAL, "lru_size: {text:?} is refused: {usage}"));
+            }
+        };
+        locks.trim(size);
+        Ok(())
     }
 
     /// Waits for a lock that gives `claim`: a cached one if there is any. An eviction meanwhile
     /// has cost the caller nothing, and only makes this ask again.
     pub async fn lock(this: &Arc<Self>, resource: ResourceName, claim: Claim) -> Result<LockUse> {
+        Self::acquire(this, resource, claim, 0).await
+    }
+
+    /// The same, but the target may answer `EUSERS` if many clients want the resource.
+    pub async fn lock_unless_contended(
+        this: &Arc<Self>,
+        resource: ResourceName,
+        claim: Claim,
+    ) -> Result<LockUse> {
+        Self::acquire(this, resource, claim, wire::DENY_ON_CONTENTION).await
+    }
+
+    /// A lock that gives `claim` and that the client already has or has asked for.
+    pub async fn cached(&self, resource: ResourceName, claim: Claim) -> Option<LockUse> {
+        let using = self.locks.lock().join(resource, claim)?;
+        self.until_usable(&using.0).await.is_ok().then_some(using)
+    }
+
+    /// Voids all locks without a word to the target, which has evicted this client.
+    pub fn revoke_all(&self) {
+        self.locks.lock().all().for_each(|lock| lock.end(EIO));
+    }
+
+    /// Voids all locks, and takes no more. The disconnect tells the target.
+    pub fn close(&self) {
+        let mut locks = self.locks.lock();
+        locks.is_closed = true;
+        locks.all().for_each(|lock| lock.end(ESHUTDOWN));
+    }
+
+    async fn acquire(
+        this: &Arc<Self>,
+        resource: ResourceName,
+        claim: Claim,
+        flags: u32,
+    ) -> Result<LockUse> {
         loop {
-            let using = Self::join_or_request(this, resource, claim)?;
+            let using = Self::join_or_request(this, resource, claim, flags)?;
             match this.until_usable(&using.0).await {
                 Ok(()) => return Ok(using),
                 Err(EIO) if !this.import.admits(using.epoch()) => sleep(PAUSE).await,
+                // The target has restarted and lost the lock.
+                Err(EAGAIN) => sleep(PAUSE).await,
+                // The request that we had joined could do without.
+                Err(EUSERS) if flags & wire::DENY_ON_CONTENTION == 0 => sleep(PAUSE).await,
                 Err(error) => return Err(error),
             }
         }
     }
 
-    /// Voids all locks without a word to the target, which has evicted this client.
-    pub fn revoke_all(&self) {
-        self.end_all(EIO);
-    }
-
-    /// Voids all locks, and takes no more. The disconnect tells the target.
-    pub fn close(&self) {
-        self.locks.lock().is_closed = true;
-        self.end_all(ESHUTDOWN);
-    }
-
-    fn end_all(&self, reason: Error) {
-        self.locks.lock().by_resource.values().flatten().for_each(|lock| lock.end(reason));
-    }
-
-    async fn until_usable(&self, lock: &ClientLock) -> Result {
+    pub(super) async fn until_usable(&self, lock: &ClientLock) -> Result {
         let granted = lock.state.wait_for(|state| match state.phase {
             Phase::Waiting => None,
             Phase::Granted => Some(Ok(())),
@@ -101,106 +248,20 @@ impl<O: CacheOwner> LockCache<O> {
         Ok(())
     }
 
-    fn join_or_request(this: &Arc<Self>, resource: ResourceName, claim: Claim) -> Result<LockUse> {
+    fn join_or_request(
+        this: &Arc<Self>,
+        resource: ResourceName,
+        claim: Claim,
+        flags: u32,
+    ) -> Result<LockUse> {
         let mut locks = this.locks.lock();
-        if locks.is_closed {
-            return Err(ESHUTDOWN);
-        }
-        let mut cached = locks.by_resource.get(&resource).into_iter().flatten();
-        if let Some(using) = cached.find_map(|lock| LockUse::join(lock, claim)) {
+        if let Some(using) = locks.join(resource, claim) {
             return Ok(using);
         }
-        let lock = ClientLock::new(&this.import, resource, claim)?;
-        let using = LockUse::join(&lock, claim).ok_or(EINVAL)?;
-        if locks.by_resource.get(&resource).is_none() {
-            locks.by_resource.insert(resource, Vec::new())?;
-        }
-        let listed = locks.by_resource.get_mut(&resource).ok_or(ENOENT)?.push(lock.clone());
-        locks.requests += 1;
-        let age = locks.requests;
-        let listed = listed.and_then(|()| locks.by_age.insert(age, lock.clone()));
-        if locks.by_age.len() > MAX_CACHED {
-            locks.by_age.pop_first().inspect(|(_, oldest)| oldest.block());
-        }
+        let using = ClientLock::create(this.clone(), resource, claim)?;
+        let listed = locks.list(&using.0, resource);
         drop(locks);
-        let tenure = Tenure { cache: this.clone(), lock, age };
-        listed?;
-        this.ldlm.client_locks.insert(tenure.lock.handle, tenure.lock.clone())?;
-        this.tasks.spawn(tenure.run())?;
-        Ok(using)
-    }
-}
-
-/// Keeps a lock listed, from before its enqueue until after its cancel.
-struct Tenure<O> {
-    cache: Arc<LockCache<O>>,
-    lock: Arc<ClientLock>,
-    age: u64,
-}
-
-impl<O: CacheOwner> Tenure<O> {
-    async fn run(self) {
-        // From the blocking AST on, the server's timer runs against whatever is still to be done.
-        let hurrying = async {
-            self.lock.state.wait_until(|state| state.is_blocked).await;
-            let _hurry = self.cache.import.hurry();
-            pending().await
-        };
-        if let Err(error) = first_of(self.hold(), hurrying).await {
-            self.lock.end(error);
-        }
-    }
-
-    async fn hold(&self) -> Result {
-        self.enqueue().await?;
-        let unused = self.lock.state.wait_for(|state| match state.phase {
-            Phase::Gone(reason) => Some(Err(reason)),
-            Phase::Granted if state.is_blocked && state.users == 0 => Some(Ok(state.claim.extent)),
-            _ => None,
-        });
-        self.cache.owner.surrender(self.lock.resource, unused.await?).await;
-        self.lock.end(ECANCELED);
-        while self.cancel().await == Err(ENOMEM) {
-            sleep(PAUSE).await;
-        }
-        Ok(())
-    }
-
-    async fn enqueue(&self) -> Result {
-        let (import, lock) = (&self.cache.import, &self.lock);
-        let claim = lock.state.lock().claim;
-        let wanted = Description { resource: lock.resource, claim, is_granted: false };
-        let segments =
-            Segments::of(&LockRequest::new(0, &wanted, [lock.handle, Handle::default()]))?;
-        let request = Request::new(Opcode::LDLM_ENQUEUE, import.spec().channel, segments);
-        let outcome = import.call(lock.epoch, &request).await.and_then(|reply| {
-            let reply: LockReply = reply.message.field(0)?;
-            let description = Description::decode(&reply.description)?;
-            lock.hear(reply.flags.get(), &description, Handle(reply.handle.get()))
-        });
-        // If a completion AST came first, the lock is in use and has to be given back properly.
-        outcome.or_else(|error| lock.fail_unless_granted(error))
-    }
-
-    async fn cancel(&self) -> Result {
-        let server_handle = self.lock.state.lock().server_handle;
-        let segments = Segments::of(&LockRequest::cancel(server_handle))?;
-        let request = Request::new(Opcode::LDLM_CANCEL, wire::CANCELS, segments);
-        self.cache.import.call(self.lock.epoch, &request).await.map(drop)
-    }
-}
-
-impl<O> Drop for Tenure<O> {
-    fn drop(&mut self) {
-        let ClientLock { handle, resource, .. } = *self.lock;
-        self.lock.end(ECANCELED);
-        self.cache.ldlm.client_locks.remove(handle);
-        let Locks { by_resource, by_age, .. } = &mut *self.cache.locks.lock();
-        by_age.remove(&self.age);
-        let Some(locks) = by_resource.get_mut(&resource) else { return };
-        locks.retain(|lock| lock.handle != handle);
-        if locks.is_empty() {
-            by_resource.remove(&resource);
-        }
+        let tenure = Tenure::new(this, &using.0);
+        listed.and_then(|()| tenure.start(Some(flags))).map(|()| using)
     }
 }

@@ -1,95 +1,201 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The task that sends one lock's ASTs, and evicts its holder if they are not heeded in time.
+//! Sending a lock's ASTs, and evicting its holder if they are not heeded in time.
 
 use super::{
-    holder::{LockState, Phase, ServerLock},
+    lock::{LockState, Phase, Remote, ServerLock},
     timer::CallbackTimer,
     Namespace,
 };
-use crate::wire::{self, Description, LockRequest};
-use core::sync::atomic::Ordering::Relaxed;
+use crate::{
+    wire::{self, Description, LockRequest},
+    Part,
+};
+use core::{future::pending, sync::atomic::Ordering::Relaxed};
 use libcfs::{
     future::{first_of, race, Either},
     prelude::*,
-    time::{before, sleep_until},
+    time::sleep_until,
 };
 use ptlrpc::{
     wire::{Opcode, Segments},
-    Reason, Request,
+    Export, Reason, Reply, Request,
 };
 
 /// To a dead client every send may fail at once.
 const MIN_SPACING: Duration = seconds(1);
 
-enum Failure {
-    TimedOut(Opcode),
+pub(super) enum Failure {
+    /// The timer that was started at this moment has run out.
+    TimedOut(Opcode, Instant),
     /// The client answered with this error.
     Refused(Opcode, Error),
 }
 
-pub(super) async fn run(namespace: Arc<Namespace>, lock: Arc<ServerLock>) {
-    let started = now();
-    let cancelled = lock.state.wait_until(|state| state.phase == Phase::Cancelled);
-    let Either::Second(Err(failure)) = race(cancelled, see_through(&lock)).await else { return };
-    let export = &lock.holder.export;
-    let (target, nid, resource) = (export.target().name(), export.nid(), lock.resource);
-    match failure {
-        // The client has no such lock, so there is nothing to wait for.
-        Failure::Refused(_, EINVAL) => {
-            Namespace::cancel_listed(&namespace, export, [lock.handle].into_iter());
-        }
-        // It may still be using the lock, so only an eviction makes it safe to grant again.
-        Failure::Refused(opcode, error) => {
-            error!(
-                "{target}: A client on nid {nid} was evicted: it answered {opcode} with {error}"
-            );
-            export.evict(Reason::LockCallbackError);
-        }
-        Failure::TimedOut(opcode) => {
-            namespace.timeouts.fetch_add(1, Relaxed);
-            error!(
-                "{target}: lock callback timer expired after {}s: evicting client at {nid} \
-                 ({opcode}, res: {resource})",
-                (now() - started).as_secs()
-            );
-            export.evict(Reason::LockCallbackTimeout);
-        }
+/// The task of a lock that has been granted after a wait, or is wanted back.
+pub(super) async fn run(namespace: Arc<Namespace>, lock: Arc<ServerLock>, remote: Remote) {
+    let messenger = Messenger { namespace: &namespace, lock: &lock, remote: &remote };
+    if remote.is_revocable {
+        return messenger.revoke();
+    }
+    if let Either::Second(Err(failure)) =
+        race(lock.until_cancelled(), messenger.see_through()).await
+    {
+        messenger.give_up(failure);
     }
 }
 
-/// Returns when there is nothing more to do; for a lock that is wanted back, only with a failure.
-async fn see_through(lock: &ServerLock) -> Result<(), Failure> {
-    let mut knows_it_is_blocked = false;
-    if lock.state.lock().phase == Phase::Completing {
-        let (opcode, timer) = (Opcode::LDLM_CP_CALLBACK, lock.holder.start_timer());
-        let sent = before(timer.expiry(), deliver(lock, opcode, timer.patience())).await;
-        knows_it_is_blocked = sent.or(Err(Failure::TimedOut(opcode)))?? & wire::BLOCKED != 0;
+pub(super) struct Messenger<'a> {
+    pub(super) namespace: &'a Arc<Namespace>,
+    pub(super) lock: &'a ServerLock,
+    pub(super) remote: &'a Remote,
+}
+
+impl Messenger<'_> {
+    fn export(&self) -> &Export {
+        &self.remote.holder.export
     }
 
-    let mut timer = lock.holder.start_timer();
-    if knows_it_is_blocked {
-        timer.acknowledge();
+    fn revoke(&self) {
+        Namespace::cancel_listed(self.namespace, self.export(), [self.lock.handle]);
     }
-    if !arm_if_wanted(&mut lock.state.lock(), timer) {
-        return Ok(());
+
+    pub(super) fn give_up(&self, failure: Failure) {
+        let export = self.export();
+        let (target, nid, resource) = (export.target().name(), export.nid(), self.lock.resource);
+        match failure {
+            // Its locks are about to be released.
+            _ if export.is_closed() => {}
+            // The client has no such lock, so there is nothing to wait for.
+            Failure::Refused(_, EINVAL) => self.revoke(),
+            // It may still be using the lock, so only an eviction makes it safe to grant again.
+            Failure::Refused(opcode, error) => {
+                error!(
+                    "{target}: A client on nid {nid} was evicted: it answered {opcode} with {error}"
+                );
+                export.evict(Reason::LockCallbackError);
+            }
+            Failure::TimedOut(opcode, started) => {
+                self.namespace.timeouts.fetch_add(1, Relaxed);
+                error!(
+                    "{target}: lock callback timer expired after {}s: evicting client at {nid} \
+                     ({opcode}, res: {resource})",
+                    (now() - started).as_secs()
+                );
+                export.evict(Reason::LockCallbackTimeout);
+            }
+        }
     }
-    let opcode = Opcode::LDLM_BL_CALLBACK;
-    let asking = async {
-        if !timer.is_acknowledged() {
-            deliver(lock, opcode, timer.patience()).await?;
-            lock.state.lock().timer.iter_mut().for_each(CallbackTimer::acknowledge);
+
+    /// Returns when there is nothing more to do; for a lock that is wanted back, only by failing.
+    async fn see_through(&self) -> Result<(), Failure> {
+        let heeded =
+            |opcode, reply: Reply| reply.status().map_err(|it| Failure::Refused(opcode, it));
+        let mut knows_it_is_blocked = false;
+        if self.lock.state.lock().phase == Phase::Completing {
+            let (flags, reply) = self.deliver_in_time(Opcode::LDLM_CP_CALLBACK).await?;
+            heeded(Opcode::LDLM_CP_CALLBACK, reply)?;
+            knows_it_is_blocked = flags & wire::BLOCKED != 0;
         }
-        core::future::pending().await
-    };
-    let expiring = async {
-        let expiry = || lock.state.lock().timer.unwrap_or(timer).expiry();
-        while now() < expiry() {
-            sleep_until(expiry()).await;
+
+        let (started, timer) = (now(), self.remote.holder.start_timer());
+        if !arm_if_wanted(&mut self.lock.state.lock(), timer) {
+            return Ok(());
         }
-        Err(Failure::TimedOut(opcode))
-    };
-    first_of(asking, expiring).await
+        let _hurry = self.export().hurry();
+        let opcode = Opcode::LDLM_BL_CALLBACK;
+        let change = |change: &dyn Fn(&mut CallbackTimer)| {
+            self.lock.state.lock().timer.iter_mut().for_each(change);
+        };
+        let asking = async {
+            if !knows_it_is_blocked {
+                let promised = |until| change(&|timer| timer.note_promise(until));
+                heeded(opcode, self.deliver(opcode, timer.patience(), promised).await.1)?;
+            }
+            change(&CallbackTimer::acknowledge);
+            pending().await
+        };
+        let expiring = async {
+            let expiry = || self.lock.state.lock().timer.unwrap_or(timer).expiry();
+            while now() < expiry() {
+                sleep_until(expiry()).await;
+                // The client may be waiting for us.
+                if now() >= expiry() && self.export().is_being_served() {
+                    change(&|timer| timer.note_progress(now()));
+                }
+            }
+            Err(Failure::TimedOut(opcode, started))
+        };
+        first_of(asking, expiring).await
+    }
+
+    /// Delivers an AST that only has to be answered, under a timer of its own.
+    pub(super) async fn deliver_in_time(&self, opcode: Opcode) -> Result<(u32, Reply), Failure> {
+        let (started, first) = (now(), self.remote.holder.start_timer());
+        let expiry = core::sync::atomic::AtomicU64::new(first.expiry().as_nanos());
+        let promised = |until| {
+            let mut timer = first;
+            timer.note_promise(until);
+            expiry.fetch_max(timer.expiry().as_nanos(), Relaxed);
+        };
+        let expiring = async {
+            while now().as_nanos() < expiry.load(Relaxed) {
+                sleep_until(Instant::from_nanos(expiry.load(Relaxed))).await;
+            }
+        };
+        match race(self.deliver(opcode, first.patience(), promised), expiring).await {
+            Either::First(answer) => Ok(answer),
+            Either::Second(()) => Err(Failure::TimedOut(opcode, started)),
+        }
+    }
+
+    /// Sends an AST until it is answered, and returns the flags that it carried and the answer.
+    /// `promised` hears by when each early reply says that the answer will come.
+    async fn deliver(
+        &self,
+        opcode: Opcode,
+        patience: Duration,
+        promised: impl Fn(Instant),
+    ) -> (u32, Reply) {
+        let (export, mut is_resent) = (self.export(), false);
+        let (target, client) = (export.target(), export.client());
+        loop {
+            let next_attempt = now() + MIN_SPACING;
+            if let Ok((flags, request)) = self.compose(opcode) {
+                let (name, resent) = (target.name(), u8::from(is_resent));
+                event!("ast.sent target={name} client={client} opcode={opcode} resent={resent}");
+                let request = request.with_patience(patience);
+                if let Ok(reply) = export.call_back(&request, is_resent, &promised).await {
+                    return (flags, reply);
+                }
+                if !target.rpc().params.ldlm_resend.is_on() {
+                    return pending().await;
+                }
+                is_resent = true;
+            }
+            sleep_until(next_attempt).await;
+        }
+    }
+
+    fn compose(&self, opcode: Opcode) -> Result<(u32, Request)> {
+        let (flags, lock) = self.lock.describe();
+        let ast = |flags, about: &Description| {
+            Segments::of(&LockRequest::new(flags, about, [self.remote.handle, self.lock.handle]))
+        };
+        let wanted = self.lock.state.lock().wanted;
+        let segments = match (opcode, wanted, lock.claim.part) {
+            (Opcode::LDLM_BL_CALLBACK, Some((claim, _)), _) => {
+                ast(0, &Description { claim, is_granted: false, ..lock })?
+            }
+            (Opcode::LDLM_CP_CALLBACK, _, Part::Bytes(_)) => {
+                let value = self.namespace.owner.value_block(lock.resource).unwrap_or_default();
+                ast(flags & wire::BLOCKED, &lock)?.and(&value)?
+            }
+            (Opcode::LDLM_CP_CALLBACK, ..) => ast(flags & wire::BLOCKED, &lock)?.and(b"")?,
+            _ => ast(0, &lock)?,
+        };
+        Ok((flags, Request::new(opcode, wire::CALLBACKS, segments)))
+    }
 }
 
 /// Decides in one step whether the task goes on, so that a later conflict starts a new one.
@@ -100,46 +206,4 @@ fn arm_if_wanted(state: &mut LockState, timer: CallbackTimer) -> bool {
     state.has_task = state.wanted.is_some();
     state.timer = state.has_task.then_some(timer);
     state.has_task
-}
-
-/// Sends an AST until it is answered, and returns the flags that it carried.
-async fn deliver(lock: &ServerLock, opcode: Opcode, patience: Duration) -> Result<u32, Failure> {
-    let export = &lock.holder.export;
-    let (target, client) = (export.target(), export.client());
-    let mut is_resent = false;
-    loop {
-        let next_attempt = now() + MIN_SPACING;
-        if let Ok((flags, request)) = compose(lock, opcode) {
-            let (name, resent) = (target.name(), u8::from(is_resent));
-            event!("ast.sent target={name} client={client} opcode={opcode} resent={resent}");
-            if let Ok(reply) = export.call_back(&request.with_patience(patience), is_resent).await {
-                return reply
-                    .status()
-                    .map(|_| flags)
-                    .map_err(|error| Failure::Refused(opcode, error));
-            }
-            if !target.rpc().params.ldlm_resend.is_on() {
-                return core::future::pending().await;
-            }
-            is_resent = true;
-        }
-        sleep_until(next_attempt).await;
-    }
-}
-
-fn compose(lock: &ServerLock, opcode: Opcode) -> Result<(u32, Request)> {
-    let (state, handles) = (lock.state.lock(), [lock.client_handle, lock.handle]);
-    let (flags, segments) = match state.wanted.filter(|_| opcode == Opcode::LDLM_BL_CALLBACK) {
-        Some((claim, _)) => {
-            let waiter = Description { resource: lock.resource, claim, is_granted: false };
-            (0, Segments::of(&LockRequest::new(0, &waiter, handles))?)
-        }
-        None => {
-            let (flags, granted) = lock.describe(&state);
-            let request = LockRequest::new(flags & wire::BLOCKED, &granted, handles);
-            // The second segment is for a value block.
-            (flags, Segments::of(&request)?.and(b"")?)
-        }
-    };
-    Ok((flags, Request::new(opcode, wire::CALLBACKS, segments)))
 }

@@ -4,34 +4,48 @@
 
 use super::{
     callback,
-    holder::{Holder, Holdings, Phase, ServerLock},
-    resource::{Notice, Resource},
+    contention::{Contention, Thresholds},
+    holder::Holder,
+    lock::{Phase, ServerLock},
+    resource::{Notice, Resource, Ticket},
 };
-use crate::{
-    wire::{self, Description, LockReply, LockRequest},
-    Extent, Ldlm, ResourceName,
-};
+use crate::{wire::ValueBlock, Extent, Ldlm, ResourceName};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use libcfs::{collections::Map, files::Files, prelude::*, task::Scope, time::sleep};
 use obdclass::{Handle, Uuid};
-use ptlrpc::{wire::Segments, Export, Incoming, Response};
+use ptlrpc::{Export, Reason};
 
 /// Resources are spread over this many locks, so that unrelated requests rarely meet.
 const SHARDS: usize = 32;
-const MAX_LOCKS_PER_CLIENT: usize = 1 << 18;
-/// The locks of a resource are searched one by one, under a lock that others share.
-const MAX_LOCKS_PER_CLIENT_AND_RESOURCE: usize = 4096;
 const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
 
-type Shard = Mutex<Map<ResourceName, Resource<Arc<ServerLock>>>>;
+/// The target, which knows what the resources stand for.
+pub trait ResourceOwner: Send + Sync {
+    /// The attributes that go with an extent lock on `resource`.
+    fn value_block(&self, resource: ResourceName) -> Result<ValueBlock>;
+
+    /// The transno of the latest change to `resource`.
+    fn version(&self, resource: ResourceName) -> Result<u64>;
+}
+
+#[derive(Default)]
+pub(super) struct Shard {
+    pub(super) resources: Map<ResourceName, Resource<Arc<ServerLock>>>,
+    pub(super) contention: Contention,
+    arrivals: u64,
+}
 
 /// The locks that one target grants.
 pub struct Namespace {
     ldlm: Arc<Ldlm>,
-    target: Uuid,
-    shards: Vec<Shard>,
+    pub(super) target: Uuid,
+    pub(super) owner: Arc<dyn ResourceOwner>,
+    pub(super) thresholds: Arc<Thresholds>,
+    shards: Vec<Mutex<Shard>>,
     /// By the handle of their export. A client that takes no lock has none.
     holders: Mutex<Map<Handle, Arc<Holder>>>,
+    /// Locks that were waiting before a restart. They join their queues after the granted ones.
+    pub(super) deferred: Mutex<Vec<Arc<ServerLock>>>,
     lock_count: AtomicUsize,
     /// Callback timers that have run out.
     pub(super) timeouts: AtomicUsize,
@@ -42,24 +56,34 @@ pub struct Namespace {
 }
 
 impl Namespace {
-    /// Grants locks for `target` until [`Self::stop`], which the owner must call.
-    pub fn start(ldlm: &Arc<Ldlm>, target: Uuid) -> Result<Arc<Self>> {
+    /// Grants locks for `target` until [`Self::stop`], which the caller must call. Its directory is
+    /// called `kind`-`target`.
+    pub fn start(
+        ldlm: &Arc<Ldlm>,
+        kind: &str,
+        target: Uuid,
+        owner: Arc<dyn ResourceOwner>,
+    ) -> Result<Arc<Self>> {
         let this = new_arc(Self {
             ldlm: ldlm.clone(),
             target,
-            shards: (0..SHARDS).map(|_| new_mutex!(Map::new())).try_vec_of_results()?,
+            owner,
+            thresholds: new_arc(Thresholds::new())?,
+            shards: (0..SHARDS).map(|_| new_mutex!(Shard::default())).try_vec_of_results()?,
             holders: new_mutex!(Map::new())?,
+            deferred: new_mutex!(Vec::new())?,
             lock_count: AtomicUsize::new(0),
             timeouts: AtomicUsize::new(0),
             needs_sweep: new_monitor!(false)?,
             files: new_mutex!(None)?,
             tasks: Scope::new()?,
         })?;
-        let mut files = Files::new(ldlm.directory.child(&text!("filter-{target}")?)?);
+        let mut files = Files::new(ldlm.directory.child(&text!("{kind}-{target}")?)?);
         let (first, second) = (this.clone(), this.clone());
         files.show("lock_count", move |out| writeln!(out, "{}", first.lock_count.load(Relaxed)))?;
         files
             .show("lock_timeouts", move |out| writeln!(out, "{}", second.timeouts.load(Relaxed)))?;
+        Thresholds::expose(&this.thresholds, &mut files)?;
         this.tasks.spawn(Self::sweep(this.clone()))?;
         let listed = ldlm.namespaces.lock().insert(target, this.clone());
         listed.inspect_err(|_| this.tasks.cancel())?;
@@ -72,56 +96,41 @@ impl Namespace {
         self.ldlm.namespaces.lock().remove(&self.target);
         self.tasks.cancel();
         *self.files.lock() = None;
-        let resources: usize = self.shards.iter().map(|shard| shard.lock().len()).sum();
+        *self.deferred.lock() = Vec::new();
+        let resources: usize = self.shards.iter().map(|shard| shard.lock().resources.len()).sum();
         event!("left locks={} resources={resources}", self.lock_count.load(Relaxed));
     }
 
-    /// Serves an enqueue. The reply goes out at once, whether the lock is granted or has to wait.
-    pub fn enqueue(this: &Arc<Self>, incoming: &Incoming) -> Result<Response> {
-        let (export, request) = (incoming.export()?, incoming.message.field::<LockRequest>(0)?);
-        let (wanted, flags) = (Description::decode(&request.description)?, request.flags.get());
-        if flags & wire::HAS_INTENT != 0 {
-            return Err(EOPNOTSUPP);
-        }
-        // Lustre's clients add cancels to the list, behind their handle for the new lock.
-        Self::cancel_listed(this, export, LockRequest::listed_handles(&incoming.message)?.skip(1));
-
-        let (holder, [client_handle, _]) = (this.holder(export)?, request.handles());
-        let mut holdings = holder.holdings.lock();
-        let earlier = holdings.by_client_handle.get(&client_handle);
-        let lock = match earlier.and_then(|handle| holdings.locks.get(handle)) {
-            Some(lock) => lock.clone(),
-            None => {
-                let lock = ServerLock::new(&holder, client_handle, &wanted)?;
-                let added = Self::add(this, &mut holdings, &lock, flags & wire::NO_WAIT != 0);
-                added.inspect_err(|_| drop(holdings.forget(lock.handle)))?;
-                lock
+    /// Whether `export` has a lock on `extent` that another client waits for. If so, reading or
+    /// writing there counts as progress towards giving it back.
+    pub fn note_io(&self, export: &Export, resource: ResourceName, extent: Extent) -> bool {
+        let (shard, mut is_awaited) = (self.shard(resource).lock(), false);
+        let Some(resource) = shard.resources.get(&resource) else { return false };
+        resource.visit_blocked(extent, |lock| {
+            let mut state = lock.state.lock();
+            if state.belongs_to(export.handle()) {
+                state.timer.iter_mut().for_each(|timer| timer.note_progress(now()));
+                is_awaited = true;
             }
-        };
-        let (flags, description) = lock.describe(&lock.state.lock());
-        let reply = LockReply::new(flags, &description, lock.handle);
-        // The second segment is for a value block.
-        Ok(Response::new(Segments::of(&reply)?.and(b"")?))
+        });
+        is_awaited
     }
 
-    /// Extends the callback timers of the locks under which `export` is reading or writing.
-    pub fn note_io(&self, export: &Export, resource: ResourceName, extent: Extent) {
-        let shard = self.shard(resource).lock();
-        for (lock, claim) in shard.get(&resource).into_iter().flat_map(Resource::locks) {
-            if lock.holder.export.handle() == export.handle() && claim.extent.overlaps(extent) {
-                lock.state.lock().timer.iter_mut().for_each(|timer| timer.note_io(now()));
-            }
-        }
+    /// Releases all that the export with this handle holds or waits for.
+    pub fn client_gone(this: &Arc<Self>, export: Handle) {
+        let Some(holder) = this.holders.lock().remove(&export) else { return };
+        holder.holdings.lock().close().for_each(|lock| _ = Self::release(this, &lock));
     }
 
-    /// Releases all that `export` holds or waits for.
-    pub fn client_gone(this: &Arc<Self>, export: &Export) {
-        let Some(holder) = this.holders.lock().remove(&export.handle()) else { return };
-        let mut holdings = holder.holdings.lock();
-        holdings.is_gone = true;
-        holdings.by_client_handle = Map::new();
-        while let Some((_, lock)) = holdings.locks.pop_first() {
-            Self::release(this, &lock);
+    /// Lets the locks that were waiting before the target's restart wait again.
+    pub fn end_recovery(this: &Arc<Self>) {
+        let deferred = core::mem::take(&mut *this.deferred.lock());
+        for lock in deferred {
+            let added = Self::add(this, &mut this.shard(lock.resource).lock(), &lock, true);
+            let remote = lock.state.lock().remote.clone();
+            if let (Err(_), Some(remote)) = (added, remote) {
+                remote.holder.export.evict(Reason::ReplayFailed);
+            }
         }
     }
 
@@ -129,7 +138,7 @@ impl Namespace {
     pub(super) fn cancel_listed(
         this: &Arc<Self>,
         export: &Export,
-        handles: impl Iterator<Item = Handle>,
+        handles: impl IntoIterator<Item = Handle>,
     ) {
         let Some(holder) = this.holders.lock().get(&export.handle()).cloned() else { return };
         let mut holdings = holder.holdings.lock();
@@ -141,11 +150,11 @@ impl Namespace {
         }
     }
 
-    fn shard(&self, resource: ResourceName) -> &Shard {
+    pub(super) fn shard(&self, resource: ResourceName) -> &Mutex<Shard> {
         &self.shards[resource.0.iter().fold(0, |mixed, word| mixed ^ word) as usize % SHARDS]
     }
 
-    fn holder(&self, export: &Arc<Export>) -> Result<Arc<Holder>> {
+    pub(super) fn holder(&self, export: &Arc<Export>) -> Result<Arc<Holder>> {
         let mut holders = self.holders.lock();
         if let Some(holder) = holders.get(&export.handle()) {
             return Ok(holder.clone());
@@ -159,63 +168,50 @@ impl Namespace {
         Ok(holder)
     }
 
-    fn add(
+    /// Puts `lock` on its resource, which is in `shard`.
+    pub(super) fn add(
         this: &Arc<Self>,
-        holdings: &mut Holdings,
+        shard: &mut Shard,
         lock: &Arc<ServerLock>,
-        no_wait: bool,
+        may_grow: bool,
     ) -> Result {
-        if holdings.is_gone {
-            return Err(ENOTCONN);
+        shard.arrivals += 1;
+        let ticket = match &*lock.state.lock() {
+            state if state.phase == Phase::Cancelled => return Ok(()),
+            state => Ticket { claim: state.claim, order: shard.arrivals, may_grow },
+        };
+        if shard.resources.get(&lock.resource).is_none() {
+            shard.resources.insert(lock.resource, Resource::new())?;
         }
-        if holdings.locks.len() >= MAX_LOCKS_PER_CLIENT {
-            return Err(ENOLCK);
-        }
-        holdings.locks.insert(lock.handle, lock.clone())?;
-        holdings.by_client_handle.insert(lock.client_handle, lock.handle)?;
-
-        let claim = lock.state.lock().claim;
-        let mut shard = this.shard(lock.resource).lock();
-        if shard.get(&lock.resource).is_none() {
-            shard.insert(lock.resource, Resource::new())?;
-        }
-        let resource = shard.get_mut(&lock.resource).ok_or(ENOENT)?;
-        let is_holders =
-            |(other, _): &(&Arc<ServerLock>, _)| core::ptr::eq(&*other.holder, &*lock.holder);
-        if resource.locks().filter(is_holders).count() >= MAX_LOCKS_PER_CLIENT_AND_RESOURCE {
-            return Err(ENOLCK);
-        }
-        if no_wait && resource.would_wait(claim) {
-            return Err(EAGAIN);
-        }
-        let added =
-            resource.add(lock.clone(), claim, |lock, notice| Self::tell(this, lock, notice));
+        let resource = shard.resources.get_mut(&lock.resource).ok_or(ENOENT)?;
+        let added = resource.add(lock.clone(), ticket, |lock, news| Self::tell(this, lock, news));
         if resource.is_empty() {
-            shard.remove(&lock.resource);
+            shard.resources.remove(&lock.resource);
         }
         added?;
         this.lock_count.fetch_add(1, Relaxed);
         let mut state = lock.state.lock();
-        if state.phase == Phase::New {
+        state.order = ticket.order;
+        if state.phase == Phase::New && state.remote.is_some() {
             state.phase = Phase::Waiting;
         }
         Ok(())
     }
 
     /// Takes `lock` off its resource. Returns since when it had been wanted back, if it was.
-    fn release(this: &Arc<Self>, lock: &ServerLock) -> Option<Instant> {
-        let mut shard = this.shard(lock.resource).lock();
-        let wanted = lock.state.update(|state| {
+    pub(super) fn release(this: &Arc<Self>, lock: &ServerLock) -> Option<Instant> {
+        let shard = &mut this.shard(lock.resource).lock().resources;
+        let (claim, order, wanted) = lock.state.update(|state| {
             state.phase = Phase::Cancelled;
-            state.wanted
+            (state.claim, state.order, state.wanted)
         });
         let resource = shard.get_mut(&lock.resource)?;
-        let is_it = |other: &Arc<ServerLock>| core::ptr::eq(&**other, lock);
-        resource.remove(is_it, |lock, notice| Self::tell(this, lock, notice));
+        if resource.remove(claim, order, |lock, notice| Self::tell(this, lock, notice)) {
+            this.lock_count.fetch_sub(1, Relaxed);
+        }
         if resource.is_empty() {
             shard.remove(&lock.resource);
         }
-        this.lock_count.fetch_sub(1, Relaxed);
         wanted.map(|(_, since)| since)
     }
 
@@ -225,16 +221,20 @@ impl Namespace {
                 (state.phase, state.claim) = (Phase::Granted, claim);
             }
             Notice::Granted(claim) => (state.phase, state.claim) = (Phase::Completing, claim),
+            // A group ends when its members say so.
+            Notice::Blocking(_) if state.claim.mode.is_group() => {}
             Notice::Blocking(wanted) => state.wanted = Some((wanted, now())),
         });
         Self::attend(this, lock);
     }
 
     /// Starts the task that sends the lock's ASTs, if it needs one.
-    fn attend(this: &Arc<Self>, lock: &Arc<ServerLock>) {
+    pub(super) fn attend(this: &Arc<Self>, lock: &Arc<ServerLock>) {
         let mut state = lock.state.lock();
-        if state.needs_task() && !state.has_task {
-            match this.tasks.spawn(callback::run(this.clone(), lock.clone())) {
+        if let Some(remote) =
+            state.remote.as_ref().filter(|_| state.needs_task() && !state.has_task)
+        {
+            match this.tasks.spawn(callback::run(this.clone(), lock.clone(), remote.clone())) {
                 Ok(()) => state.has_task = true,
                 Err(_) => this.needs_sweep.update(|needed| *needed = true),
             }
@@ -246,20 +246,10 @@ impl Namespace {
             this.needs_sweep.wait_for(|needed| core::mem::take(needed).then_some(())).await;
             sleep(PAUSE_WITHOUT_MEMORY).await;
             for shard in &this.shards {
-                let shard = shard.lock();
-                shard
-                    .values()
-                    .flat_map(Resource::locks)
-                    .for_each(|(lock, _)| Self::attend(&this, lock));
+                for resource in shard.lock().resources.values() {
+                    resource.visit_granted(Extent::ALL, |_| true, |lock| Self::attend(&this, lock));
+                }
             }
         }
-    }
-}
-
-impl Holdings {
-    fn forget(&mut self, handle: Handle) -> Option<Arc<ServerLock>> {
-        let lock = self.locks.remove(&handle)?;
-        self.by_client_handle.remove(&lock.client_handle);
-        Some(lock)
     }
 }

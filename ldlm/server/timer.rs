@@ -33,14 +33,15 @@ impl CallbackTimer {
         self.is_acknowledged = true;
     }
 
-    pub(super) fn is_acknowledged(&self) -> bool {
-        self.is_acknowledged
+    /// An early reply has promised the answer by `until`. If that is lost, resends need time too.
+    pub(super) fn note_promise(&mut self, until: Instant) {
+        self.expiry = (until + self.period).clamp(self.expiry, self.limit);
     }
 
     /// I/O is a sign of flushing only from a client that is known to have been asked.
-    pub(super) fn note_io(&mut self, now: Instant) {
+    pub(super) fn note_progress(&mut self, now: Instant) {
         if self.is_acknowledged {
-            self.expiry = (now + self.period).clamp(self.expiry, self.limit);
+            self.note_promise(now);
         }
     }
 }
@@ -53,12 +54,12 @@ mod tests {
     fn io_extends_the_timer_only_after_the_acknowledgement_and_only_so_far() {
         let at = |second| Instant::default() + seconds(second);
         let mut timer = CallbackTimer::start(at(0), seconds(100), seconds(600));
-        timer.note_io(at(50));
+        timer.note_progress(at(50));
         assert_eq!(timer.expiry(), at(100));
         timer.acknowledge();
-        timer.note_io(at(60));
+        timer.note_progress(at(60));
         assert_eq!(timer.expiry(), at(160));
-        (100..1000).for_each(|second| timer.note_io(at(second)));
+        (100..1000).for_each(|second| timer.note_progress(at(second)));
         assert_eq!(timer.expiry(), at(700));
     }
 }

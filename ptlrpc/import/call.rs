@@ -3,6 +3,7 @@
 //! Sending a request until it is answered.
 
 use super::{
+    replay::Kept,
     status::{State, Status},
     Epoch, Import,
 };
@@ -10,27 +11,28 @@ use crate::{
     adaptive::{patience_within, Timeout},
     deadline::ClientDeadline,
     exchange::{report_timeout, Attempt, Exchange},
+    wire::{Body, Opcode},
     Reply, Request,
 };
 use libcfs::{
     future::{race, Either},
     prelude::*,
-    sync::Permit,
     time::{before, sleep},
 };
 
-const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
+pub(super) const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
+/// Before a request that the server could not take is sent again.
+pub(super) const PAUSE_AFTER_REFUSAL: Duration = seconds(1);
 
-/// One of the import's tags. The server keeps a reply until its tag comes again.
-struct Tag<'a> {
+/// An xid that the target must not take for answered.
+pub(super) struct Unanswered<'a> {
     import: &'a Import,
-    number: u16,
-    _permit: Permit,
+    pub(super) xid: u64,
 }
 
-impl Drop for Tag<'_> {
+impl Drop for Unanswered<'_> {
     fn drop(&mut self) {
-        self.import.status.lock().tags &= !(1 << (self.number - 1));
+        self.import.status.lock().unanswered.take_first(|&xid| xid == self.xid);
     }
 }
 
@@ -40,39 +42,51 @@ impl Import {
     /// Fails with the reply's error, with `EIO` once an eviction has ended `epoch`, and with
     /// `ESHUTDOWN` once the import is closed.
     pub async fn call(&self, epoch: Epoch, request: &Request) -> Result<Reply> {
-        let tag = if request.is_modifying { Some(self.take_tag().await) } else { None };
+        let tag = if request.is_modifying { Some(self.tags.take(request).await?) } else { None };
         loop {
             let tag = tag.as_ref().map_or(0, |tag| tag.number);
             let reply = self.until_answered(epoch, request, tag).await?;
             match reply.status() {
                 // The server did nothing and wants the request again, under a new xid.
-                Err(EINPROGRESS) => sleep(seconds(1)).await,
+                Err(EINPROGRESS) => sleep(PAUSE_AFTER_REFUSAL).await,
                 status => return status.map(|_| reply),
             }
         }
     }
 
-    async fn take_tag(&self) -> Tag<'_> {
-        let permit = self.free_tags.acquire().await;
-        let mut status = self.status.lock();
-        let bit = status.tags.trailing_ones() as u16;
-        status.tags |= 1 << bit;
-        Tag { import: self, number: bit + 1, _permit: permit }
+    /// The same for a request that rests on nothing cached, and so loses nothing by an eviction.
+    pub async fn call_in_any_epoch(&self, request: &Request) -> Result<Reply> {
+        loop {
+            let epoch = self.epoch();
+            match self.call(epoch, request).await {
+                Err(EIO) if !self.admits(epoch) => self.until_epoch_after(epoch).await?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Xids are drawn under the lock, so the list of the unanswered is in order.
+    pub(super) fn draw_xid(&self) -> Result<Unanswered<'_>> {
+        let (mut status, xid) = (self.status.lock(), self.rpc.new_xid());
+        status.unanswered.push(xid).map(|()| Unanswered { import: self, xid })
     }
 
     async fn until_answered(&self, epoch: Epoch, request: &Request, tag: u16) -> Result<Reply> {
         // The xid is drawn after the tag, so xids rise within each tag.
-        let (xid, mut is_resent) = (self.rpc.new_xid(), false);
+        let (unanswered, mut flags) = (self.draw_xid()?, 0);
+        let xid = unanswered.xid;
+        let mut copy =
+            request.is_modifying.then(|| self.prepare_to_keep(request, xid, tag)).transpose()?;
         loop {
             let plan = |status: &mut Status| match status.admits(epoch) {
                 Ok(()) if status.state != State::Full => None,
-                admitted => Some(admitted.map(|()| self.plan(status, request, xid, is_resent))),
+                admitted => Some(admitted.map(|()| self.plan(status, request, xid, tag, flags))),
             };
-            let attempt = Attempt { tag, ..self.status.wait_for(plan).await? };
-            match self.attempt(request, &attempt).await {
+            let attempt = self.status.wait_for(plan).await?;
+            match self.attempt(request, &attempt, &mut copy).await {
                 Ok(reply) => return Ok(reply),
                 Err(ENOMEM) => sleep(PAUSE_WITHOUT_MEMORY).await,
-                Err(_) => is_resent = true,
+                Err(_) => flags = Body::RESENT,
             }
         }
     }
@@ -83,40 +97,51 @@ impl Import {
         status: &Status,
         request: &Request,
         xid: u64,
-        is_resent: bool,
+        tag: u16,
+        flags: u32,
     ) -> Attempt {
         let timeout = status.estimates.timeout(request.channel.request_portal, self.rpc.bounds());
         let timeout = timeout.unwrap_or(Timeout::fixed(self.rpc.obd_params.timeout.get()));
-        let fresh = is_resent && status.agreed.has_bulk_match_bits();
+        let timeout = timeout.within(self.patience(status, request).map(|(_, limit)| limit));
+        let is_repeat = flags & (Body::RESENT | Body::REPLAY) != 0;
+        let fresh = is_repeat && status.agreed.has_bulk_match_bits();
         let bulk_bits = if fresh { self.rpc.new_xid() } else { xid };
+        let has_tags = status.agreed.max_changes().is_some();
         Attempt {
             export: status.export,
-            connection: status.connection,
+            connection: status.established,
             reply_bits: if status.agreed.has_reply_match_bits() { bulk_bits } else { xid },
             bulk_bits,
-            is_resent,
-            ..Attempt::first(self.spec.nid, xid, timeout.within(self.patience(status, request)))
+            tag: if has_tags { tag } else { 0 },
+            last_xid: status.unanswered.first().filter(|_| has_tags).map_or(0, |first| first - 1),
+            flags,
+            ..Attempt::first(status.nid(), xid, timeout)
         }
     }
 
-    fn patience(&self, status: &Status, request: &Request) -> Option<Duration> {
+    /// Since when the request cannot bear silence, and for how long.
+    fn patience(&self, status: &Status, request: &Request) -> Option<(Instant, Duration)> {
         let shortest_timer = self.rpc.params.ldlm_enqueue_min.seconds();
-        let hurried = (status.hurries > 0).then(|| patience_within(shortest_timer));
-        hurried.into_iter().chain(request.patience).min()
+        let hurried = status.hurried_since.map(|since| (since, patience_within(shortest_timer)));
+        let own = request.patience.map(|limit| (Instant::default(), limit));
+        own.into_iter().chain(hurried).min_by_key(|(_, limit)| *limit)
     }
 
-    /// Sends `request` once on a full connection, which any failure of the network ends.
-    pub(super) async fn attempt(&self, request: &Request, attempt: &Attempt) -> Result<Reply> {
+    /// Sends `request` once on a connection, which any failure of the network ends. If the reply
+    /// calls for it, `copy` is kept for replay.
+    pub(super) async fn attempt(
+        &self,
+        request: &Request,
+        attempt: &Attempt,
+        copy: &mut Option<Box<Kept>>,
+    ) -> Result<Reply> {
         let outcome = self.exchange(request, attempt).await.and_then(|(reply, sent)| {
-            if reply.status() == Err(ENOTCONN) {
-                return Err(ENOTCONN);
-            }
-            self.confirm(request, attempt, &reply, sent);
-            Ok(reply)
+            (reply.status() != Err(ENOTCONN)).then_some(()).ok_or(ENOTCONN)?;
+            self.take_reply(request, attempt, reply, sent, copy)
         });
         outcome.inspect_err(|&error| {
             if error != ENOMEM && self.status.update(|status| status.lose(attempt.connection)) {
-                self.report_loss(error);
+                self.report_loss(attempt, request.opcode, error);
             }
         })
     }
@@ -141,29 +166,26 @@ impl Import {
         }
     }
 
-    /// Completes at the deadline, or when a later connection has made the attempt stale.
+    /// Completes at the deadline, or when a later connection has made the attempt stale. Until
+    /// there is one, the reply may yet come and would save a resend.
     async fn until_given_up(
         &self,
         request: &Request,
         attempt: &Attempt,
         deadline: ClientDeadline,
     ) -> Error {
-        let is_stale = |status: &Status| match status.state {
-            // The reply may yet come, and would save a resend.
-            State::Connecting => false,
-            State::Full => status.connection != attempt.connection,
-            State::Evicted | State::Closed => true,
-        };
         loop {
             let patience = self.patience(&self.status.lock(), request);
             let change = self.status.wait_for(|status| {
-                let is_stale = is_stale(status);
+                let is_stale =
+                    status.state == State::Closed || status.established > attempt.connection;
                 (is_stale || self.patience(status, request) != patience).then_some(is_stale)
             });
             match before(deadline.expiry(patience), change).await {
                 Ok(true) => return ESTALE,
                 Ok(false) => {}
                 Err(timed_out) => {
+                    self.status.lock().timeouts += 1;
                     report_timeout(&self.spec.name, request.opcode, attempt, deadline.sent);
                     return timed_out;
                 }
@@ -171,20 +193,39 @@ impl Import {
         }
     }
 
-    fn confirm(&self, request: &Request, attempt: &Attempt, reply: &Reply, sent: Instant) {
+    /// One step decides whether a request is answered and replayed, or unanswered and resent.
+    fn take_reply(
+        &self,
+        request: &Request,
+        attempt: &Attempt,
+        mut reply: Reply,
+        sent: Instant,
+        copy: &mut Option<Box<Kept>>,
+    ) -> Result<Reply> {
         let (mut status, now) = (self.status.lock(), now());
-        let portal = request.channel.request_portal;
-        status.estimates.learn(portal, &reply.message.body, now - sent, self.rpc.bounds());
-        if status.export == attempt.export && reply.status().is_ok() {
-            if !status.is_trusted(now, self.rpc.obd_params.ping_window()) {
+        if status.established != attempt.connection {
+            return Err(ESTALE);
+        }
+        (reply.run, status.last_reply) = (status.run, now);
+        let (portal, body) = (request.channel.request_portal, &reply.message.body);
+        status.estimates.learn(portal, body, now - sent, self.rpc.bounds());
+        let active = status.unanswered.len();
+        status.stats.add(request.opcode, now - sent, now - sent, active);
+        if reply.status().is_ok() {
+            status.confirm(sent, self.rpc.obd_params.ping_window());
+            status.retained.note_committed(body.last_committed.get());
+            if copy.take().is_some_and(|copy| status.retained.keep(copy, &reply)) {
                 status.notify();
             }
-            status.confirmed = status.confirmed.max(Some(sent));
         }
+        Ok(reply)
     }
 
-    fn report_loss(&self, cause: Error) {
-        let (name, target, nid) = (&self.spec.name, self.spec.target.short(), self.spec.nid);
+    fn report_loss(&self, attempt: &Attempt, opcode: Opcode, cause: Error) {
+        let (name, target, nid) = (&self.spec.name, self.spec.target.short(), attempt.to);
+        if cause == ENOTCONN {
+            error!("{name}: operation {opcode} to node {nid} failed: rc = {}", cause.status());
+        }
         warn!(
             "{name}: Connection to {target} (at {nid}) was lost; in progress operations using \
              this service will wait for recovery to complete"

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Connecting, pinging, reconnecting and disconnecting.
+//! Connecting, failing over, and disconnecting.
 
 use super::{
-    status::{State, Welcome},
+    status::{Standing, State, Status, Welcome},
     Import, ImportObserver,
 };
 use crate::{
@@ -11,144 +11,187 @@ use crate::{
     exchange::Attempt,
     wire::{
         connect::{ConnectData, ConnectRequest, INITIAL},
-        Opcode, Segments,
+        presence::Notice,
+        Segments,
     },
     Request,
 };
 use libcfs::{
-    future::first_of,
-    param,
+    future::{boxed, first_of},
     prelude::*,
-    time::{sleep_until, whole_seconds, within},
+    time::{before, whole_seconds, within},
 };
+use lnet::Nid;
 
-/// A send that fails at once must not be tried again at once.
+/// A round of the NIDs that fails at once must not be repeated at once.
 const MIN_SPACING: Duration = seconds(1);
-/// Each failed connect allows the network this many seconds more, up to `MAX_CONNECT_LATENCY`.
+/// Each failed round allows the network this many seconds more, up to `MAX_CONNECT_LATENCY`.
 const LATENCY_STEP: u32 = 5;
 const MAX_CONNECT_LATENCY: u32 = 50;
 /// Leaving politely is not worth a long wait, as the ping evictor would do the same.
 const DISCONNECT_PATIENCE: Duration = seconds(2);
 
 impl Import {
-    pub(super) async fn maintain(&self, observer: impl ImportObserver) {
-        let (mut failures, mut next_attempt) = (0u32, now());
+    /// The steps are on the heap only while they run, as an import is mostly idle.
+    pub(super) async fn maintain(this: &Arc<Self>, observer: impl ImportObserver) {
+        let mut next_attempt = now();
+        while !this.is_closed() {
+            let Ok(connecting) = boxed(this.establish(&observer, &mut next_attempt)) else {
+                libcfs::time::sleep(MIN_SPACING).await;
+                continue;
+            };
+            connecting.await;
+            let lost = this.status.wait_until(|status| status.state != State::Full);
+            first_of(lost, Self::ping_while_idle(this)).await;
+        }
+    }
+
+    /// Returns when the import is full, or closed.
+    async fn establish(&self, observer: &impl ImportObserver, next_attempt: &mut Instant) {
+        let (count, mut failures) = (self.spec.nids.len() as u32, 0u32);
         while !self.is_closed() {
-            sleep_until(next_attempt).await;
-            // Trying without a route is of no use, but only time tells of some changes.
-            let patience = self.rpc.obd_params.ping_interval();
-            let _ = within(patience, self.rpc.lnet().until_routable(self.spec.nid)).await;
-            next_attempt = now() + MIN_SPACING;
-            match self.connect(failures).await {
-                Ok(welcome) => {
-                    failures = 0;
-                    self.settle_in(welcome, &observer);
-                    let lost = self.status.wait_until(|status| status.state != State::Full);
-                    first_of(lost, self.ping_while_idle()).await;
-                }
+            let announced = self.status.lock().announced;
+            let news = || self.status.wait_until(move |status| status.announced != announced);
+            if failures % count == 0 {
+                let _ = before(*next_attempt, news()).await;
+                *next_attempt = now() + MIN_SPACING;
+            }
+            let announced = self.status.lock().announced;
+            let interrupted = async {
+                self.status.wait_until(|status| status.announced != announced).await;
+                Err(EINTR)
+            };
+            match first_of(self.connect(failures / count), interrupted).await {
+                Ok(welcome) if self.settle_in(welcome, observer).await.is_ok() => return,
+                Ok(_) | Err(EINTR) => failures = 0,
+                // The target is there, and busy with its recovery.
+                Err(EBUSY) => failures = 0,
                 Err(error) => {
-                    failures = failures.saturating_add(1);
-                    if failures == 1 && error != ETIMEDOUT && !self.is_closed() {
+                    let mut status = self.status.lock();
+                    if failures < count && error != ETIMEDOUT && status.state != State::Closed {
                         let (name, target) = (&self.spec.name, self.spec.target.short());
-                        error!("{name}: Cannot connect to {target} at {}: {error}", self.spec.nid);
+                        error!("{name}: Cannot connect to {target} at {}: {error}", status.nid());
                     }
+                    if status.announced == announced {
+                        status.current = (status.current + 1) % count as usize;
+                    }
+                    failures = failures.checked_add(1).unwrap_or(count);
                 }
             }
         }
     }
 
-    async fn connect(&self, failures: u32) -> Result<Welcome> {
-        let (request, attempt) = self.plan_connect(failures)?;
+    async fn connect(&self, failed_rounds: u32) -> Result<Welcome> {
+        if let [only] = self.spec.nids[..] {
+            // Trying without a route is of no use, but only time tells of some changes.
+            let _ =
+                within(self.rpc.obd_params.ping_interval(), self.rpc.lnet().until_routable(only))
+                    .await;
+        }
+        let (request, attempt) = self.plan_connect(failed_rounds)?;
         let (reply, sent) = self.exchange(&request, &attempt).await?;
-        reply.status()?;
-        let agreed = reply.message.field::<ConnectData>(0)?.in_common();
+        let agreed = reply.status().and_then(|_| reply.message.field::<ConnectData>(0));
         let (body, portal) = (&reply.message.body, request.channel.request_portal);
-        Ok(self.status.update(|status| {
+        self.status.update(|status| {
+            let index = self.spec.nids.iter().position(|&nid| nid == attempt.to).ok_or(EINVAL)?;
+            status.addresses[index].replies += 1;
+            let agreed = agreed?.in_common();
+            (status.current, status.last_reply) = (index, now());
             status.estimates.forget_network();
             status.estimates.learn(portal, body, now() - sent, self.rpc.bounds());
-            status.welcome(body, agreed, sent)
-        }))
+            Ok(status.welcome(body, agreed, sent))
+        })
     }
 
-    fn plan_connect(&self, failures: u32) -> Result<(Request, Attempt)> {
-        let (spec, params) = (&self.spec, &self.rpc.obd_params);
-        let (import, data) = (self.identity, ConnectData::ours());
-        let segments = ConnectRequest { target: spec.target, client: spec.client, import, data };
-        // Several attempts have to fit into the time that the ping evictor allows.
+    fn plan_connect(&self, failed_rounds: u32) -> Result<(Request, Attempt)> {
+        let (spec, params, bounds) = (&self.spec, &self.rpc.obd_params, self.rpc.bounds());
+        let mut data = ConnectData::ours();
+        data.incarnation.set(self.rpc.lnet().incarnation());
+        let segments = ConnectRequest {
+            target: spec.target,
+            client: spec.client,
+            import: self.identity,
+            data,
+        };
+        // Several attempts have to fit into the time that the ping evictor allows. Until a connect
+        // has succeeded, nothing is known about the peer.
         let mut request = Request::new(spec.connect, spec.channel, segments.encode()?)
-            .with_patience(patience_within(params.ping_window()));
+            .with_patience(patience_within(params.ping_window()))
+            .without_early_replies();
 
-        let mut status = self.status.lock();
+        let status = &mut *self.status.lock();
+        status.enter(State::Connecting);
         status.connection = status.connection.checked_add(1).ok_or(ENOSPC)?;
-        request.operation_flags = if status.confirmed.is_none() { INITIAL } else { 0 };
-        let allowance = failures.saturating_mul(LATENCY_STEP).min(MAX_CONNECT_LATENCY);
-        let network = status.estimates.network(self.rpc.bounds()).max(allowance);
-        let timeout =
-            Timeout { service: whole_seconds(params.timeout.seconds() / 20).max(5), network };
+        let address = &mut status.addresses[status.current];
+        (address.connects, address.last_tried) = (address.connects + 1, Some(now()));
+        request.operation_flags = if status.established == 0 { INITIAL } else { 0 };
+        request.longest_estimate = status.estimates.longest(bounds);
+        let allowance = failed_rounds.saturating_mul(LATENCY_STEP).min(MAX_CONNECT_LATENCY);
+        let network = status.estimates.network(bounds).max(allowance);
+        let service = whole_seconds(params.timeout.seconds() / 20).max(5);
+        let timeout = Timeout { service, network }.capped(bounds).within(request.patience);
         let attempt = Attempt {
             export: status.export,
             connection: status.connection,
-            ..Attempt::first(spec.nid, self.rpc.new_xid(), timeout.within(request.patience))
+            ..Attempt::first(status.nid(), self.rpc.new_xid(), timeout)
         };
         Ok((request, attempt))
     }
 
-    fn settle_in(&self, welcome: Welcome, observer: &impl ImportObserver) {
-        let (name, target, nid) = (&self.spec.name, self.spec.target.short(), self.spec.nid);
-        if welcome == Welcome::AsStranger {
+    async fn settle_in(&self, welcome: Welcome, observer: &impl ImportObserver) -> Result {
+        let (name, target) = (&self.spec.name, self.spec.target.short());
+        self.apply_change_limit();
+        if welcome.standing == Standing::Stranger {
             error!(
                 "{name}: This client was evicted by {target}; in progress operations using this \
                  service will fail."
             );
             observer.evicted();
             event!("import.evicted target={target}");
-            self.status.update(|status| status.start_afresh());
+            self.status.update(|status| status.settle(welcome));
         }
-        if welcome != Welcome::First {
-            info!("{name}: Connection restored to {target} (at {nid})");
+        if welcome.must_replay {
+            let outcome = async { boxed(self.recover(welcome.is_late, observer))?.await }.await;
+            outcome.inspect_err(|_| _ = self.status.update(|it| it.lose(it.established)))?;
+        }
+        let mut status = self.status.lock();
+        let is_routine = core::mem::take(&mut status.is_renewing) && !welcome.must_replay;
+        if welcome.standing != Standing::First && !is_routine {
+            info!("{name}: Connection restored to {target} (at {})", status.nid());
         }
         event!("import.connected target={target} client={}", self.spec.client);
+        Ok(())
     }
 
-    /// The pinger. Any answered request counts as a ping.
-    async fn ping_while_idle(&self) {
-        let interval = || self.rpc.obd_params.ping_interval();
-        let mut last_ping = Instant::default();
-        loop {
-            let due =
-                || self.status.lock().confirmed.unwrap_or_default().max(last_ping) + interval();
-            param::sleep_until(due).await;
-            if now() >= due() {
-                last_ping = now();
-                let patience = patience_within(self.rpc.obd_params.ping_window());
-                self.send_once(Opcode::OBD_PING, patience).await;
+    /// Takes a target's word that our connection is no more. It may have come from a partner.
+    pub(crate) fn take_notice(&self, notice: &Notice, source: Nid) {
+        let instance = notice.instance.get();
+        self.status.update(|status: &mut Status| {
+            if instance == Notice::EVICTED {
+                status.wants_ping |= notice.export == status.export.0;
+            } else if instance != status.announced && instance != status.agreed.instance.get() {
+                status.announced = instance;
+                let index = self.spec.nids.iter().position(|&nid| nid == source);
+                if status.lose(status.established) {
+                    event!("import.lost target={} cause=restart", self.spec.target.short());
+                }
+                status.current = index.unwrap_or(status.current);
             }
-        }
-    }
-
-    /// Sends a request that has no segments and is not worth resending, if the import is full.
-    async fn send_once(&self, opcode: Opcode, patience: Duration) {
-        let request = Request::new(opcode, self.spec.channel, Segments::default());
-        let request = request.with_patience(patience);
-        let attempt = {
-            let status = self.status.lock();
-            let plan = || self.plan(&status, &request, self.rpc.new_xid(), false);
-            (status.state == State::Full).then(plan)
-        };
-        if let Some(attempt) = attempt {
-            // A failure has already set off a reconnect.
-            let _ = self.attempt(&request, &attempt).await;
-        }
+        });
     }
 
     /// Takes leave of the target, and fails all requests from then on. Takes a few seconds at most.
     pub async fn close(&self) {
-        self.send_once(self.spec.disconnect, DISCONNECT_PATIENCE).await;
+        let request = Request::new(self.spec.disconnect, self.spec.channel, Segments::default());
+        self.send_once(&request.with_patience(DISCONNECT_PATIENCE)).await;
         self.abandon();
     }
 
     /// Fails all requests from now on, without a word to the target.
     pub fn abandon(&self) {
-        self.status.update(|status| status.state = State::Closed);
+        self.status.update(|status| {
+            status.enter(State::Closed);
+            status.retained = Default::default();
+        });
     }
 }

@@ -2,13 +2,19 @@
 
 //! The state machine of an import.
 
+use super::replay::Retained;
 use crate::{
     adaptive::PeerEstimates,
-    wire::connect::{ConnectData, RECONNECT},
+    stats::Stats,
+    wire::connect::{ConnectData, LATE, RECONNECT, RECOVERING},
     wire::Body,
 };
-use libcfs::prelude::*;
+use libcfs::{collections::Deque, prelude::*};
+use lnet::Nid;
 use obdclass::Handle;
+
+/// The changes of state that the `state` file shows.
+const HISTORY: usize = 16;
 
 /// The time between two evictions. What was asked or granted in one is void in the next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -16,10 +22,15 @@ pub struct Epoch(u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
-    /// Requests wait for a connect to succeed.
+    /// The connection has been lost. From here until `Full`, requests wait.
+    Disconnected,
     Connecting,
     /// The target has forgotten us, and the caches are being emptied.
     Evicted,
+    Replay,
+    ReplayLocks,
+    /// For the other clients to finish their replays.
+    ReplayWait,
     Full,
     Closed,
 }
@@ -27,57 +38,135 @@ pub(super) enum State {
 impl State {
     pub(super) fn name(self) -> &'static str {
         match self {
+            Self::Disconnected => "DISCONN",
             Self::Connecting => "CONNECTING",
             Self::Evicted => "EVICTED",
+            Self::Replay => "REPLAY",
+            Self::ReplayLocks => "REPLAY_LOCKS",
+            Self::ReplayWait => "REPLAY_WAIT",
             Self::Full => "FULL",
             Self::Closed => "CLOSED",
         }
     }
+
+    fn is_connected(self) -> bool {
+        matches!(self, Self::Replay | Self::ReplayLocks | Self::ReplayWait | Self::Full)
+    }
+}
+
+/// How a target has received a connect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    First,
+    Known,
+    Stranger,
 }
 
 /// What a successful connect turned out to be.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) enum Welcome {
-    First,
-    Back,
-    AsStranger,
+#[derive(Clone, Copy)]
+pub(super) struct Welcome {
+    pub(super) standing: Standing,
+    pub(super) must_replay: bool,
+    pub(super) is_late: bool,
+}
+
+/// One of the NIDs that may have the target.
+pub(super) struct Address {
+    pub(super) nid: Nid,
+    pub(super) connects: u32,
+    pub(super) replies: u32,
+    pub(super) last_tried: Option<Instant>,
 }
 
 pub(super) struct Status {
     pub(super) state: State,
+    pub(super) history: Deque<(Instant, State)>,
     pub(super) epoch: Epoch,
+    /// Counts the target's restarts and our evictions.
+    pub(super) run: u64,
+    pub(super) addresses: Vec<Address>,
+    /// The address that is in use, or is tried next.
+    pub(super) current: usize,
     /// Rises with every attempt to connect, so that the target can tell stale requests.
     pub(super) connection: u32,
+    /// The latest attempt that succeeded, or 0.
+    pub(super) established: u32,
     pub(super) export: Handle,
     pub(super) agreed: ConnectData,
-    /// When the latest request that the target has answered was sent.
+    /// When the latest request that the target has confirmed us by was sent. `None` while what we
+    /// have cached is in doubt.
     pub(super) confirmed: Option<Instant>,
+    pub(super) wants_ping: bool,
+    /// The reconnect under way is routine, and not worth a line in the log.
+    pub(super) is_renewing: bool,
+    /// The latest start of the target that a notice has told of.
+    pub(super) announced: u32,
     pub(super) hurries: usize,
-    /// Bit `n` is set while tag `n + 1` is taken.
-    pub(super) tags: u16,
+    pub(super) hurried_since: Option<Instant>,
+    /// The xids of the requests that have no reply yet, in order.
+    pub(super) unanswered: Vec<u64>,
+    pub(super) retained: Retained,
     pub(super) estimates: PeerEstimates,
+    pub(super) stats: Stats,
+    pub(super) timeouts: u64,
+    pub(super) last_reply: Instant,
 }
 
 impl Status {
-    pub(super) fn new() -> Self {
-        Self {
-            state: State::Connecting,
+    pub(super) fn new(nids: &[Nid]) -> Result<Self> {
+        let address = |&nid| Address { nid, connects: 0, replies: 0, last_tried: None };
+        nids.first().ok_or(EINVAL)?;
+        Ok(Self {
+            state: State::Disconnected,
+            history: Deque::new(),
             epoch: Epoch(0),
+            run: 0,
+            addresses: nids.iter().map(address).try_vec()?,
+            current: 0,
             connection: 0,
+            established: 0,
             export: Handle::default(),
             agreed: ConnectData::default(),
             confirmed: None,
+            wants_ping: false,
+            is_renewing: false,
+            announced: 0,
             hurries: 0,
-            tags: 0,
+            hurried_since: None,
+            unanswered: Vec::new(),
+            retained: Retained::default(),
             estimates: PeerEstimates::new(),
+            stats: Stats::new(),
+            timeouts: 0,
+            last_reply: now(),
+        })
+    }
+
+    pub(super) fn nid(&self) -> Nid {
+        self.addresses[self.current].nid
+    }
+
+    /// Nothing leads out of `Closed`.
+    pub(super) fn enter(&mut self, state: State) {
+        if self.state != state && self.state != State::Closed {
+            self.state = state;
+            if self.history.len() == HISTORY {
+                self.history.pop_front();
+            }
+            let _ = self.history.push_back((now(), state));
         }
+    }
+
+    /// Goes on to `state` with the recovery, unless the connection has been lost.
+    pub(super) fn proceed(&mut self, state: State) -> Result {
+        self.state.is_connected().then(|| self.enter(state)).ok_or(ENOTCONN)
     }
 
     /// Whether requests of `epoch` may still be sent, now or after a reconnect.
     pub(super) fn admits(&self, epoch: Epoch) -> Result {
         match self.state {
             State::Closed => Err(ESHUTDOWN),
-            State::Connecting | State::Full if epoch == self.epoch => Ok(()),
+            state if state != State::Evicted && epoch == self.epoch => Ok(()),
             _ => Err(EIO),
         }
     }
@@ -86,43 +175,73 @@ impl Status {
         self.confirmed.is_some_and(|confirmed| now < confirmed + window)
     }
 
+    /// Takes the target's word that it knew us after `sent`. Once the ping window has run out, only
+    /// a reconnect opens it again, unless there are no pings that could have kept it open.
+    pub(super) fn confirm(&mut self, sent: Instant, window: Duration) {
+        let is_renewable = self.confirmed.is_some() && self.agreed.is_pingless();
+        if is_renewable || self.is_trusted(now(), window) {
+            self.confirmed = self.confirmed.max(Some(sent));
+        }
+    }
+
     /// Notes a failure on `connection`, and returns whether that was news.
     pub(super) fn lose(&mut self, connection: u32) -> bool {
-        let is_news = self.state == State::Full && self.connection == connection;
+        let is_news = self.state.is_connected() && self.established == connection;
         if is_news {
-            self.state = State::Connecting;
+            self.enter(State::Disconnected);
         }
         is_news
     }
 
+    /// Has a full import reconnect although nothing has failed, and returns whether it was full.
+    pub(super) fn renew_connection(&mut self) -> bool {
+        let was_full = self.state == State::Full && self.lose(self.established);
+        self.is_renewing |= was_full;
+        was_full
+    }
+
     /// Takes the reply to a connect that was sent at `sent`.
     pub(super) fn welcome(&mut self, reply: &Body, agreed: ConnectData, sent: Instant) -> Welcome {
+        let has = |flag| reply.operation_flags.get() & flag != 0;
+        let is_same = reply.export() == self.export;
         // If the reply that first told of an eviction was lost, only the handle still shows it.
-        let is_known =
-            reply.operation_flags.get() & RECONNECT != 0 && reply.export() == self.export;
-        let welcome = match self.confirmed.replace(sent) {
-            None => Welcome::First,
-            Some(_) if is_known => Welcome::Back,
-            Some(_) => Welcome::AsStranger,
+        // Lustre's targets give out new handles when they restart, and ours do not.
+        let standing = match has(RECOVERING) {
+            _ if self.established == 0 => Standing::First,
+            true if is_same || !agreed.has_extensions() => Standing::Known,
+            false if is_same && has(RECONNECT) => Standing::Known,
+            _ => Standing::Stranger,
         };
-        (self.export, self.agreed) = (reply.export(), agreed);
-        if self.state == State::Connecting {
-            self.state = if welcome == Welcome::AsStranger { State::Evicted } else { State::Full };
+        if !is_same || agreed.instance != self.agreed.instance {
+            self.run += 1;
+            self.retained.restart();
         }
+        (self.export, self.agreed, self.established) = (reply.export(), agreed, self.connection);
+        self.confirmed = (!has(RECOVERING)).then_some(sent);
+        let is_late = has(LATE) && agreed.has_extensions();
+        let welcome = Welcome { standing, must_replay: has(RECOVERING), is_late };
+        if standing == Standing::Stranger {
+            self.retained = Retained::default();
+            self.enter(State::Evicted);
+        } else {
+            self.settle(welcome);
+        }
+        self.retained.note_committed(reply.last_committed.get());
         welcome
     }
 
-    /// The caches are empty, so a new epoch can begin.
-    pub(super) fn start_afresh(&mut self) {
+    /// After an eviction, the caches have to be empty by now: a new epoch begins.
+    pub(super) fn settle(&mut self, welcome: Welcome) {
         if self.state == State::Evicted {
-            (self.state, self.epoch) = (State::Full, Epoch(self.epoch.0 + 1));
+            self.epoch = Epoch(self.epoch.0 + 1);
         }
+        self.enter(if welcome.must_replay { State::Replay } else { State::Full });
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{Standing::*, *};
 
     fn connect(status: &mut Status, export: u64, flags: u32) -> Welcome {
         status.lose(status.connection);
@@ -133,22 +252,31 @@ mod tests {
         status.welcome(&reply, ConnectData::ours(), Instant::default())
     }
 
+    fn new() -> Status {
+        Status::new(&[Nid::LOOPBACK]).unwrap()
+    }
+
     #[test]
-    fn an_eviction_shows_even_if_its_first_notice_was_lost() {
-        let mut status = Status::new();
-        let first_epoch = status.epoch;
-        assert_eq!(connect(&mut status, 7, 0), Welcome::First);
-        assert_eq!(connect(&mut status, 7, RECONNECT), Welcome::Back);
-        assert_eq!(status.admits(first_epoch), Ok(()));
-        assert_eq!(connect(&mut status, 8, RECONNECT), Welcome::AsStranger);
-        assert_eq!(status.admits(first_epoch), Err(EIO));
-        status.start_afresh();
-        assert_eq!((status.admits(first_epoch), status.admits(status.epoch)), (Err(EIO), Ok(())));
+    fn an_eviction_shows_even_if_its_first_notice_was_lost_and_the_target_has_restarted_since() {
+        for flags in [RECONNECT, RECOVERING] {
+            let mut status = new();
+            let first_epoch = status.epoch;
+            assert_eq!(connect(&mut status, 7, 0).standing, First);
+            assert_eq!(connect(&mut status, 7, flags).standing, Known);
+            assert_eq!(status.admits(first_epoch), Ok(()));
+            let welcome = connect(&mut status, 8, flags);
+            assert_eq!((welcome.standing, status.admits(first_epoch)), (Stranger, Err(EIO)));
+            status.settle(welcome);
+            assert_eq!(
+                (status.admits(first_epoch), status.admits(status.epoch)),
+                (Err(EIO), Ok(()))
+            );
+        }
     }
 
     #[test]
     fn a_failure_on_an_old_connection_does_not_break_the_new_one() {
-        let mut status = Status::new();
+        let mut status = new();
         connect(&mut status, 7, 0);
         connect(&mut status, 7, RECONNECT);
         assert!(!status.lose(status.connection - 1));

@@ -2,39 +2,18 @@
 
 //! A request that is being served, and the replies to it.
 
-use super::ServiceSpec;
+use super::{Response, ServiceSpec};
 use crate::{
+    export::Haste,
     wire::{Body, Envelope, Kind, Message, Opcode, Segments},
     Export, Ptlrpc,
 };
-use libcfs::{prelude::*, time::whole_seconds};
+use core::{
+    future::{pending, Future},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+};
+use libcfs::{future::first_of, prelude::*, time::whole_seconds};
 use lnet::{wire::Aim, Arrival, Lnet, Nid, Put};
-use obdclass::Handle;
-
-/// What a handler answers.
-#[derive(Default)]
-pub struct Response {
-    status: i32,
-    segments: Segments,
-    pub(crate) export: Handle,
-    pub(crate) operation_flags: u32,
-}
-
-impl Response {
-    /// A reply with `segments`.
-    pub fn new(segments: Segments) -> Self {
-        Self { segments, ..Self::default() }
-    }
-
-    /// Reports `count` as the reply's status.
-    pub fn with_count(self, count: usize) -> Self {
-        Self { status: count.try_into().unwrap_or(i32::MAX), ..self }
-    }
-
-    pub(super) fn failure(error: Error) -> Self {
-        Self { status: error.status(), ..Self::default() }
-    }
-}
 
 /// A request that has arrived.
 pub struct Incoming {
@@ -45,8 +24,14 @@ pub struct Incoming {
     pub(crate) destination: Nid,
     pub(crate) rpc: Arc<Ptlrpc>,
     pub(crate) xid: u64,
+    pub(crate) tag: u16,
     pub(crate) bulk_bits: u64,
-    pub(super) arrived: Instant,
+    pub(crate) arrived: Instant,
+    /// Its client's, on arrival.
+    pub(super) haste: Haste,
+    pub(super) is_queued: AtomicBool,
+    is_parked: AtomicBool,
+    nanos_parked: AtomicU64,
     export: Option<Arc<Export>>,
     reply_aim: Aim,
 }
@@ -67,8 +52,9 @@ impl Incoming {
         let is_connect = spec.is_connect(body.opcode());
         let own_bits = Some(body.match_bits.get()).filter(|&bits| bits != 0 && !is_connect);
         let (mut reply_bits, mut bulk_bits) = (own_bits.filter(|_| spec.needs_export), own_bits);
+        let (mut haste, mut tag) = (Haste::default(), body.tag.get());
         let export = rpc.exports.get(body.export()).filter(|export| {
-            let session = export.session.lock();
+            let mut session = export.session.lock();
             let link = &session.link;
             if is_connect || link.client_nid != source || body.connection.get() > link.number {
                 return false;
@@ -76,6 +62,12 @@ impl Incoming {
             export.target.hear(&session);
             reply_bits = reply_bits.filter(|_| link.agreed.has_reply_match_bits());
             bulk_bits = bulk_bits.filter(|_| link.agreed.has_bulk_match_bits());
+            if link.agreed.max_changes().is_none() {
+                // Such a client has one change in flight, and a close beside it.
+                tag = u16::from(body.opcode() == Opcode::MDS_CLOSE);
+            }
+            haste = session.haste;
+            session.being_served += 1;
             true
         });
         let leaves_room = message.envelope.flags.get() & Envelope::ADAPTIVE != 0;
@@ -84,15 +76,19 @@ impl Incoming {
             match_bits: reply_bits.unwrap_or(xid),
             offset: if leaves_room { Message::BARE_LEN as u32 } else { 0 },
         };
-        let (rpc, bulk_bits) = (rpc.clone(), bulk_bits.unwrap_or(xid));
         Some(Self {
             message,
             source,
             destination,
-            rpc,
+            rpc: rpc.clone(),
             xid,
-            bulk_bits,
+            tag,
+            bulk_bits: bulk_bits.unwrap_or(xid),
             arrived: at,
+            haste,
+            is_queued: true.into(),
+            is_parked: false.into(),
+            nanos_parked: 0.into(),
             export,
             reply_aim,
         })
@@ -108,10 +104,55 @@ impl Incoming {
         self.export.as_ref().ok_or(ENOTCONN)
     }
 
-    /// Makes `change` unless the client has reconnected or was evicted since it sent the request.
-    /// Neither can happen meanwhile, so `change` must be quick and must not use the export's state.
-    pub fn commit<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
-        self.export()?.while_connected(self.message.body.connection.get(), change)?
+    /// Whether it repeats a change that was answered before the target restarted.
+    pub fn is_replay(&self) -> bool {
+        self.has_flags(Body::REPLAY)
+    }
+
+    /// Whether it is a replay, a replayed lock or the ping that ends them.
+    pub fn is_part_of_recovery(&self) -> bool {
+        self.has_flags(Body::REPLAY | Body::REQUESTS_REPLAYED | Body::LOCKS_REPLAYED)
+    }
+
+    pub(crate) fn has_flags(&self, any: u32) -> bool {
+        self.message.body.flags.get() & any != 0
+    }
+
+    /// Waits for something that is up to another node, such as a lock. The request gives its
+    /// handler up, and the wait does not count as service time. Such waits do not nest.
+    pub fn while_parked<'a, F: Future + 'a>(
+        &'a self,
+        wait: F,
+    ) -> impl Future<Output = F::Output> + 'a {
+        first_of(wait, async {
+            let _parked = Parked::new(self);
+            pending().await
+        })
+    }
+
+    pub(super) fn is_parked(&self) -> bool {
+        self.is_parked.load(Relaxed)
+    }
+
+    pub(super) fn time_parked(&self) -> Duration {
+        Duration::from_nanos(self.nanos_parked.load(Relaxed))
+    }
+
+    pub(super) async fn until_haste_differs(&self, seen: Haste) -> Haste {
+        match &self.export {
+            Some(export) => export.until_haste_differs(seen).await,
+            None => pending().await,
+        }
+    }
+
+    /// The answer to a request that there is no room for. `EINPROGRESS` has the client send it under
+    /// a new xid, which is safe only for a first copy; a target would take it for a refusal.
+    pub(crate) fn refusal(&self) -> Error {
+        if self.has_flags(Body::RESENT) || self.export.is_none() {
+            ESTALE
+        } else {
+            EINPROGRESS
+        }
     }
 
     pub(super) fn reply(&self, kind: Kind, response: &Response, estimate: u32) {
@@ -119,7 +160,11 @@ impl Incoming {
         body.status.set(response.status);
         body.handle.set(response.export.0);
         body.operation_flags.set(response.operation_flags);
-        self.send(self.reply_aim, Envelope::default(), &body, &response.segments);
+        body.transno.set(response.transno);
+        body.versions = response.versions.map(Into::into);
+        let committed = self.export.as_ref().map(|export| export.last_committed());
+        body.last_committed.set(committed.unwrap_or(response.last_committed));
+        self.send(self.reply_aim, Envelope::default(), &body, response.segments());
     }
 
     /// Asks the sender to wait for `service` seconds in all.
@@ -143,5 +188,33 @@ impl Incoming {
             let put = |payload| Lnet::put(self.rpc.lnet(), Put { from, to, aim, payload }, None);
             let _ = segments.encode(envelope, body).and_then(put);
         }
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        self.export.iter().for_each(|export| export.session.lock().being_served -= 1);
+    }
+}
+
+struct Parked<'a> {
+    request: &'a Incoming,
+    since: Instant,
+}
+
+impl<'a> Parked<'a> {
+    fn new(request: &'a Incoming) -> Option<Self> {
+        (!request.is_parked.swap(true, Relaxed)).then(|| {
+            request.export.iter().for_each(|export| export.session.lock().being_served -= 1);
+            Self { request, since: now() }
+        })
+    }
+}
+
+impl Drop for Parked<'_> {
+    fn drop(&mut self) {
+        self.request.export.iter().for_each(|export| export.session.lock().being_served += 1);
+        self.request.nanos_parked.fetch_add((now() - self.since).as_nanos() as u64, Relaxed);
+        self.request.is_parked.store(false, Relaxed);
     }
 }

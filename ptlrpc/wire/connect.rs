@@ -6,64 +6,106 @@ use super::{Message, Segments};
 use libcfs::prelude::*;
 use lnet::layouts;
 use obdclass::{Handle, Uuid};
-use zerocopy::little_endian::{U32, U64};
+use zerocopy::little_endian::{U16, U32, U64};
 
 /// In a request's operation flags: the client has never been connected.
 pub const INITIAL: u32 = 0x20;
 /// In a reply's operation flags: the target knew the client.
 pub const RECONNECT: u32 = 0x2;
+/// There too: the target has restarted, and waits for the client's replay.
+pub const RECOVERING: u32 = 0x1;
+/// There too: the target takes replays.
+pub const REPLAYABLE: u32 = 0x4;
+/// There too, with our extensions: the client has missed the recovery, and replays on its own.
+pub const LATE: u32 = 1 << 31;
 
 /// 2.17.0, the release of Lustre whose protocol this is.
 const VERSION: u32 = 0x0211_0000;
 
-const VERSION_FIELD: u64 = 1 << 5;
-const REQUEST_PORTAL: u64 = 1 << 6;
 const BULK_SIZE: u64 = 1 << 18;
-const ADAPTIVE_TIMEOUTS: u64 = 1 << 24;
-const FIDS: u64 = 1 << 30;
-const FULL_2_0: u64 = 1 << 36;
-const RETRY_EINPROGRESS: u64 = 1 << 43;
-const VALUE_BLOCK_TYPES: u64 = 1 << 46;
+const SERVER_LOCKS: u64 = 1 << 4;
+const PINGLESS: u64 = 1 << 50;
+const PARALLEL_CHANGES: u64 = 1 << 57;
 const BULK_MATCH_BITS: u64 = 1 << 61;
 const MORE_FLAGS: u64 = 1 << 63;
 /// Among the further flags.
 const REPLY_MATCH_BITS: u64 = 1 << 20;
+/// The last of the further flags, far from those that Lustre has assigned.
+const EXTENSIONS: u64 = 1 << 63;
 
-const HONOURED: u64 = VERSION_FIELD
-    | REQUEST_PORTAL
-    | BULK_SIZE
-    | ADAPTIVE_TIMEOUTS
-    | FIDS
-    | FULL_2_0
-    | RETRY_EINPROGRESS
-    | VALUE_BLOCK_TYPES
-    | BULK_MATCH_BITS
-    | MORE_FLAGS;
+/// The features that this stack has, by the names that Lustre prints.
+const FEATURES: [(u64, &str); 16] = [
+    (SERVER_LOCKS, "server_lock"),
+    (1 << 5, "version"),
+    (1 << 6, "mgs_nidlist"),
+    (1 << 12, "inode_bit_locks"),
+    (BULK_SIZE, "max_byte_per_rpc"),
+    (1 << 22, "early_lock_cancel"),
+    (1 << 24, "adaptive_timeouts"),
+    (1 << 30, "fid_is_enabled"),
+    (1 << 31, "version_recovery"),
+    (1 << 36, "full20"),
+    (1 << 43, "einprogress"),
+    (1 << 46, "lvb_type"),
+    (PINGLESS, "pingless"),
+    (PARALLEL_CHANGES, "multi_mod_rpcs"),
+    (BULK_MATCH_BITS, "bulk_mbits"),
+    (MORE_FLAGS, "second_flags"),
+];
+const MORE_FEATURES: [(u64, &str); 2] =
+    [(REPLY_MATCH_BITS, "reply_mbits"), (EXTENSIONS, "lustre_rs")];
+const INODE_BITS: u64 = 0x7f;
 
 layouts! {
     /// What a client can do, and in the reply what both can.
     pub struct ConnectData {
-        flags: U64,
-        version: U32,
+        /// The features.
+        pub flags: U64,
+        /// The sender's release, a byte for each number.
+        pub version: U32,
         grant: U32,
         index: U32,
-        bulk_size: U32,
-        metadata_and_grant_limits: [U64; 7],
+        /// The longest bulk transfer.
+        pub bulk_size: U32,
+        inode_bits: U64,
+        grant_limits: U64,
+        first_replay: U64,
+        group_and_checksums: U64,
+        max_attribute_size: U32,
+        /// In the reply, how often the target has been started.
+        pub instance: U32,
+        max_object_size: U64,
+        max_changes: U16,
+        policy: [U16; 3],
         more_flags: U64,
-        reserved: [U64; 13],
+        reserved: [U64; 12],
+        /// With our extensions, the incarnation of the client's LNet.
+        pub incarnation: U64,
     }
 }
 
 impl ConnectData {
     /// What this stack can do.
     pub fn ours() -> Self {
+        let all = |features: &[(u64, &str)]| features.iter().fold(0, |all, it| all | it.0).into();
         Self {
-            flags: HONOURED.into(),
+            flags: all(&FEATURES),
             version: VERSION.into(),
             bulk_size: (lnet::MAX_PAYLOAD as u32).into(),
-            more_flags: REPLY_MATCH_BITS.into(),
+            inode_bits: INODE_BITS.into(),
+            more_flags: all(&MORE_FEATURES),
             ..Self::default()
         }
+    }
+
+    /// The answer of a target that allows `max_changes` in flight, and perhaps to go without pings.
+    pub(crate) fn answer(&self, instance: u32, max_changes: u16, is_pingless: bool) -> Self {
+        let mut agreed = Self { version: VERSION.into(), ..self.in_common() };
+        (agreed.instance, agreed.max_changes) = (instance.into(), max_changes.into());
+        if !is_pingless {
+            agreed.flags &= !PINGLESS;
+        }
+        agreed
     }
 
     /// What both this stack and the sender of `self` can do.
@@ -73,7 +115,17 @@ impl ConnectData {
         let more_flags = if has(MORE_FLAGS) { self.more_flags & ours.more_flags } else { 0.into() };
         let bulk_size =
             if has(BULK_SIZE) { self.bulk_size.min(ours.bulk_size) } else { ours.bulk_size };
-        Self { flags: self.flags & ours.flags, more_flags, bulk_size, ..ours }
+        let Self { version, instance, max_changes, .. } = *self;
+        let flags = self.flags & ours.flags;
+        Self { flags, more_flags, bulk_size, version, instance, max_changes, ..ours }
+    }
+
+    /// The names of the features.
+    pub fn names(&self) -> impl Iterator<Item = &'static str> + '_ {
+        let first = FEATURES.iter().filter(|it| self.flags.get() & it.0 != 0);
+        first
+            .chain(MORE_FEATURES.iter().filter(|it| self.more_flags.get() & it.0 != 0))
+            .map(|it| it.1)
     }
 
     /// Whether each attempt at a request has match bits of its own for its reply.
@@ -84,6 +136,26 @@ impl ConnectData {
     /// Whether the same holds for its bulk.
     pub fn has_bulk_match_bits(&self) -> bool {
         self.flags.get() & BULK_MATCH_BITS != 0
+    }
+
+    /// Whether the target locks for a client that reads or writes without a lock.
+    pub fn has_server_locks(&self) -> bool {
+        self.flags.get() & SERVER_LOCKS != 0
+    }
+
+    /// Whether the peer is one of ours: shared pings, notices, revocable locks and late replay.
+    pub fn has_extensions(&self) -> bool {
+        self.more_flags.get() & EXTENSIONS != 0
+    }
+
+    /// Whether the client need not ping. Lustre means something else by that flag.
+    pub fn is_pingless(&self) -> bool {
+        self.flags.get() & PINGLESS != 0 && self.has_extensions()
+    }
+
+    /// How many modifying requests the target takes at once, if they have tags.
+    pub fn max_changes(&self) -> Option<u16> {
+        (self.flags.get() & PARALLEL_CHANGES != 0).then_some(self.max_changes.get().max(1))
     }
 }
 

@@ -46,13 +46,16 @@ layouts! {
         opcode: U32,
         /// In a reply, a count or a negative errno.
         pub status: I32,
-        last_xid: U64,
+        /// In a request: the client has the replies to all its requests up to this xid.
+        pub last_xid: U64,
         /// If not 0, the slot in which the server keeps the reply for a resend.
         pub tag: U16,
         project: [U16; 3],
-        last_committed: U64,
-        transno: U64,
-        /// [`Self::RESENT`].
+        /// In a reply: the client's changes up to this transno are durable.
+        pub last_committed: U64,
+        /// The number of the change that the request has made, in a reply or a replay.
+        pub transno: U64,
+        /// [`Self::RESENT`] and the flags of a recovery.
         pub flags: U32,
         /// Flags of the operation.
         pub operation_flags: U32,
@@ -61,11 +64,13 @@ layouts! {
         /// In a request, the seconds that the client waits for service. In a reply, the server's
         /// estimate. In an early reply, the new wait.
         pub timeout: U32,
-        /// In a reply, the seconds that the request spent in the server.
+        /// In a reply, the seconds that the request spent in the server. In a connect, the
+        /// client's longest estimate.
         pub service_time: U32,
         lock_limit: U32,
         lock_volume: U64,
-        versions: [U64; 4],
+        /// The versions that the objects had before that change.
+        pub versions: [U64; 4],
         /// The match bits of this attempt's reply and bulk.
         pub match_bits: U64,
         reserved: [U64; 2],
@@ -95,6 +100,12 @@ pub enum Kind {
 impl Body {
     /// The request has been sent before.
     pub const RESENT: u32 = 2;
+    /// The request was answered before the target restarted.
+    pub const REPLAY: u32 = 4;
+    /// The client has no more requests to replay.
+    pub const REQUESTS_REPLAYED: u32 = 0x40;
+    /// Nor any more locks.
+    pub const LOCKS_REPLAYED: u32 = 0x80;
 
     /// A body whose other fields are 0.
     pub fn new(kind: Kind, opcode: Opcode) -> Self {
@@ -139,6 +150,33 @@ impl Segments {
         self.padded.extend_from_slice(bytes)?;
         self.padded.resize(self.padded.len().next_multiple_of(ALIGNMENT), 0)?;
         Ok(self)
+    }
+
+    /// A copy.
+    pub fn try_clone(&self) -> Result<Self> {
+        Ok(Self {
+            lengths: Vec::from_slice(&self.lengths)?,
+            padded: Vec::from_slice(&self.padded)?,
+        })
+    }
+
+    /// The segments.
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        self.ranges().filter_map(|range| self.padded.get(range))
+    }
+
+    /// Segment `index`, for changing.
+    pub fn segment_mut(&mut self, index: usize) -> Option<&mut [u8]> {
+        let range = self.ranges().nth(index)?;
+        self.padded.get_mut(range)
+    }
+
+    fn ranges(&self) -> impl Iterator<Item = core::ops::Range<usize>> + '_ {
+        self.lengths.iter().scan(0, |next: &mut usize, len| {
+            let (start, len) = (*next, len.get() as usize);
+            *next += len.next_multiple_of(ALIGNMENT);
+            Some(start..start + len)
+        })
     }
 
     /// The length of the whole message.

@@ -20,16 +20,30 @@ macro_rules! opcodes {
 }
 
 opcodes! {
+    /// Asks for the attributes that a target has stored for an object.
+    OST_GETATTR = 1;
     /// Reads from an object.
     OST_READ = 3;
     /// Writes to an object.
     OST_WRITE = 4;
+    /// Makes an object.
+    OST_CREATE = 5;
+    /// Removes an object.
+    OST_DESTROY = 6;
     /// Connects or reconnects to an object target.
     OST_CONNECT = 8;
     /// Leaves an object target.
     OST_DISCONNECT = 9;
+    /// Truncates an object.
+    OST_PUNCH = 10;
     /// Commits an object's writes.
     OST_SYNC = 16;
+    /// Closes a file.
+    MDS_CLOSE = 35;
+    /// Connects or reconnects to a metadata target.
+    MDS_CONNECT = 38;
+    /// Leaves a metadata target.
+    MDS_DISCONNECT = 39;
     /// Asks for a lock.
     LDLM_ENQUEUE = 101;
     /// Gives locks back.
@@ -38,6 +52,8 @@ opcodes! {
     LDLM_BL_CALLBACK = 104;
     /// The completion AST, which grants a lock that had to wait.
     LDLM_CP_CALLBACK = 105;
+    /// The glimpse AST, which asks a writer for an object's size.
+    LDLM_GL_CALLBACK = 106;
     /// Shows that a client is alive.
     OBD_PING = 400;
 }
@@ -52,6 +68,8 @@ impl Opcode {
     pub fn version(self) -> u32 {
         let family = match self {
             Self::OST_CONNECT | Self::OST_DISCONNECT | Self::OBD_PING => 1,
+            Self::MDS_CONNECT | Self::MDS_DISCONNECT => 1,
+            Self(33..=63) => 2,
             Self(101..=107) => 4,
             _ => 3,
         };

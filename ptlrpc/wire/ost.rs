@@ -18,6 +18,9 @@ pub const IO: Channel = Channel { request_portal: 6, reply_portal: 4 };
 /// Their data.
 pub const BULK_PORTAL: u32 = 8;
 
+/// In an extent: the client has no lock, so the target is to take one.
+const SERVER_LOCK: u32 = 0x200;
+
 const VALID_ID: u64 = 1;
 const VALID_SIZE: u64 = 1 << 4;
 const VALID_BLOCKS: u64 = 1 << 5;
@@ -34,11 +37,11 @@ layouts! {
         valid: U64,
         id: RawObjectId,
         parent_sequence: U64,
-        /// In a sync, the first byte to commit.
-        size: U64,
+        /// Its size. In a sync or a truncate, the first byte that is meant.
+        pub size: U64,
         times: [U64; 3],
-        /// In a sync, the last byte to commit.
-        blocks: U64,
+        /// Its sectors. In a sync or a truncate, the last byte that is meant.
+        pub blocks: U64,
         rest: [U64; 17],
     }
 
@@ -70,6 +73,11 @@ impl ObjectId {
         Self([number, 0])
     }
 
+    /// Its number in a store.
+    pub fn number(self) -> u128 {
+        u128::from(self.0[1]) << 64 | u128::from(self.0[0])
+    }
+
     /// The next in order.
     pub fn successor(self) -> Option<Self> {
         let [high, low] = self.0;
@@ -93,10 +101,15 @@ impl Attributes {
         Self { valid: (VALID_ID | VALID_SEQUENCE).into(), id, ..Self::default() }
     }
 
-    /// All bytes of `object`, for a sync.
-    pub fn whole_of(object: ObjectId) -> Self {
+    /// `object` with its size and its sectors.
+    pub fn sized(object: ObjectId, size: u64, blocks: u64) -> Self {
         let valid = (VALID_ID | VALID_SEQUENCE | VALID_SIZE | VALID_BLOCKS).into();
-        Self { valid, blocks: u64::MAX.into(), ..Self::naming(object) }
+        Self { valid, size: size.into(), blocks: blocks.into(), ..Self::naming(object) }
+    }
+
+    /// The bytes of `object` from `first` on, for a sync or a truncate.
+    pub fn rest_of(object: ObjectId, first: u64) -> Self {
+        Self::sized(object, first, u64::MAX)
     }
 
     /// The object.
@@ -109,6 +122,11 @@ impl IoExtent {
     /// `len` bytes from `offset` on.
     pub fn new(offset: u64, len: u32) -> Self {
         Self { offset: offset.into(), len: len.into(), flags: 0.into() }
+    }
+
+    /// The same bytes, for a client that has no lock on them.
+    pub fn without_lock(self) -> Self {
+        Self { flags: self.flags | SERVER_LOCK, ..self }
     }
 }
 
@@ -147,6 +165,11 @@ impl<'a> IoRequest<'a> {
         let attributes = Attributes::naming(self.object);
         let object = IoObject { id: attributes.id, transfers: 0.into(), extent_count };
         Segments::of(&attributes)?.and(&object)?.and(self.extents)?.and(b"")?.and(b"")
+    }
+
+    /// Whether the client has no lock.
+    pub fn is_without_lock(&self) -> bool {
+        self.extents.iter().any(|extent| extent.flags.get() & SERVER_LOCK != 0)
     }
 
     /// The first and the last byte.

@@ -60,6 +60,12 @@ impl<T> Deque<T> {
         }
     }
 
+    /// The items, oldest first.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        let (wrapped, first) = self.ring.split_at(self.head);
+        first.iter().chain(wrapped).flatten()
+    }
+
     /// The oldest item.
     pub fn front(&self) -> Option<&T> {
         self.ring.get(self.head)?.as_ref()
@@ -96,6 +102,7 @@ mod tests {
                 assert_eq!(ours.pop_front(), model.pop_front());
             }
             assert_eq!((ours.len(), ours.front()), (model.len(), model.front()));
+            assert!(ours.iter().eq(&model));
         }
     }
 }

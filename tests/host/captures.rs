@@ -10,6 +10,7 @@ mod pcap;
 
 use ksocklnd::wire::{ConnectRequest as AcceptorRequest, Frame, Hello};
 use ldlm::wire::{Description, LockReply, LockRequest, RawDescription};
+use ldlm::Part;
 use libcfs::payload::Payload;
 use libtest_mimic::{Arguments, Trial};
 use lnet::wire::{Command, Header, PingInfo};
@@ -33,8 +34,6 @@ const CAPTURES: [&str; 7] = [
 /// Its listing, `X.txt`, has a line for each frame.
 const RDMA_CAPTURE: &str = "e6-o2iblnd-rxe";
 const BULK_PORTALS: [u32; 3] = [8, 14, 33];
-const MDS_CONNECT: Opcode = Opcode(38);
-const LDLM_GL_CALLBACK: Opcode = Opcode(106);
 
 #[derive(Debug, Default, PartialEq)]
 struct Counts {
@@ -112,17 +111,19 @@ fn check_rpc(bytes: &[u8], counts: &mut Counts) {
     }
 
     let mut check_lock = |raw: RawDescription| {
-        // The other kinds of lock belong to the metadata target.
-        if let Ok(description) = Description::decode(&raw) {
-            assert_eq!(description.encode().as_bytes(), raw.as_bytes());
-            counts.extent_locks += 1;
-        }
+        let Ok(description) = Description::decode(&raw) else { return };
+        // Behind its bits, an inode's lock has hints that we do not take.
+        let len = if let Part::Bits(_) = description.claim.part { 56 } else { size_of_val(&raw) };
+        assert_eq!(description.encode().as_bytes()[..len], raw.as_bytes()[..len]);
+        counts.extent_locks += usize::from(matches!(description.claim.part, Part::Bytes(_)));
     };
     match (message.body.opcode(), message.kind) {
-        (Opcode::OST_CONNECT | MDS_CONNECT, Kind::Request) => {
+        (Opcode::OST_CONNECT | Opcode::MDS_CONNECT, Kind::Request) => {
             assert_encodes(ConnectRequest::decode(&message).unwrap().encode().unwrap());
         }
-        (Opcode::OST_CONNECT | MDS_CONNECT, Kind::Reply) => drop(whole::<ConnectData>(&message, 0)),
+        (Opcode::OST_CONNECT | Opcode::MDS_CONNECT, Kind::Reply) => {
+            _ = whole::<ConnectData>(&message, 0)
+        }
         (Opcode::LDLM_ENQUEUE, Kind::Reply) => {
             check_lock(whole::<LockReply>(&message, 0).description)
         }
@@ -132,7 +133,10 @@ fn check_rpc(bytes: &[u8], counts: &mut Counts) {
         (Opcode::LDLM_ENQUEUE, Kind::Request) => {
             check_lock(message.field::<LockRequest>(0).unwrap().description)
         }
-        (Opcode::LDLM_BL_CALLBACK | Opcode::LDLM_CP_CALLBACK | LDLM_GL_CALLBACK, Kind::Request) => {
+        (
+            Opcode::LDLM_BL_CALLBACK | Opcode::LDLM_CP_CALLBACK | Opcode::LDLM_GL_CALLBACK,
+            Kind::Request,
+        ) => {
             check_lock(whole::<LockRequest>(&message, 0).description);
         }
         (Opcode::OST_READ | Opcode::OST_WRITE, Kind::Request) => {

@@ -98,7 +98,8 @@ fn a_read_that_misses_a_later_write() {
 
 #[test]
 fn a_target_in_memory_really_loses_synced_writes_when_its_server_crashes() {
-    let outcome = Cluster::USUAL.try_run(&["at = 10.5, for = 5, kind = 'crash', node = 'server0'"]);
+    let cluster = Cluster { servers: "count = 1, store = 'memory'", ..Cluster::USUAL };
+    let outcome = cluster.try_run(&["at = 10.5, for = 5, kind = 'crash', node = 'server0'"]);
     assert!(!outcome.report.passed);
     assert_eq!(broken(outcome, |_| {}), [Rule::SyncedWriteKept]);
 }
@@ -141,7 +142,7 @@ fn a_write_that_is_stored_after_its_clients_eviction() {
         let eviction = find(history, |what| matches!(what, What::ExportEvicted { .. }));
         history.insert(
             eviction + 1,
-            Event { at: history[eviction].at, what: What::WriteApplied { stamp } },
+            Event { at: history[eviction].at, what: What::WriteApplied { stamp, sequence: 0 } },
         );
     });
     assert!(rules.contains(&Rule::EvictedChangesNothing), "{rules:?}");

@@ -39,15 +39,19 @@ impl Outcome {
     }
 }
 
-/// A cluster of one server, and the rest of a scenario.
+/// A cluster, and the rest of a scenario.
 pub(crate) struct Cluster {
     pub(crate) clients: usize,
     pub(crate) routers: usize,
+    /// Keys of the servers' table.
+    pub(crate) servers: &'static str,
     /// The clients' and the servers', if not TCP.
     pub(crate) nets: Option<[&'static str; 2]>,
     /// For clients and servers alike.
     pub(crate) options: &'static str,
     pub(crate) workload: &'static str,
+    /// Further keys of the workload's table.
+    pub(crate) pace: &'static str,
     pub(crate) duration: u32,
 }
 
@@ -56,6 +60,8 @@ impl Cluster {
     pub(crate) const USUAL: Self = Self {
         clients: 2,
         routers: 0,
+        servers: "count = 1",
+        pace: "interval = 2",
         nets: None,
         options: "",
         workload: "shared-write",
@@ -64,7 +70,7 @@ impl Cluster {
 
     /// Runs with `faults`, each of which is the inside of an inline table.
     pub(crate) fn try_run(&self, faults: &[&str]) -> Outcome {
-        let Self { clients, routers, nets, options, workload, duration } = self;
+        let Self { clients, routers, servers, nets, options, workload, pace, duration } = self;
         let [near, far] = nets.unwrap_or([if *routers > 0 { "tcp1" } else { "tcp" }, "tcp"]);
         let faults =
             faults.iter().map(|fault| format!("{{ {fault} }}")).collect::<Vec<_>>().join(",");
@@ -73,8 +79,8 @@ impl Cluster {
             fault = [{faults}]
             clients = {{ count = {clients}, net = '{near}', options = [{options}] }}
             routers = {{ count = {routers} }}
-            servers = {{ count = 1, net = '{far}', options = [{options}] }}
-            workload = {{ kind = '{workload}', interval = 2 }}"
+            servers = {{ {servers}, net = '{far}', options = [{options}] }}
+            workload = {{ kind = '{workload}', {pace} }}"
         );
         Outcome::of(Scenario::parse(Path::new("test.toml"), &text).unwrap(), 1)
     }

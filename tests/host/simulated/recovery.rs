@@ -75,7 +75,9 @@ fn without_ldlm_resend_a_lost_ast_ends_in_an_eviction_and_an_error() {
 #[test]
 fn losing_any_message_three_times_costs_nothing_but_time() {
     let reconnect = "at = 10, kind = 'drop', opcode = 'OST_SYNC', count = 1";
-    for (opcode, name) in Opcode::ALL.iter().filter(|known| known.0 != Opcode::OST_DISCONNECT) {
+    let names = ["OST_READ", "OST_WRITE", "OST_CONNECT", "OST_SYNC", "OBD_PING"];
+    let is_sent = |known: &&(Opcode, &str)| names.contains(&known.1) || known.1.starts_with("LDLM");
+    for (opcode, name) in Opcode::ALL.iter().filter(is_sent) {
         for (message, options) in ["request", "reply"].into_iter().flat_map(|message| {
             ["", "'ptlrpc at_min=40 at_max=400 ldlm_enqueue_min=260'"]
                 .map(|options| (message, options))
@@ -87,6 +89,11 @@ fn losing_any_message_three_times_costs_nothing_but_time() {
                 Opcode::OBD_PING => Cluster { options, ..IDLE }.run(&[&fault]),
                 Opcode::OST_CONNECT => {
                     Cluster { options, ..Cluster::USUAL }.run(&[&fault, reconnect])
+                }
+                Opcode::LDLM_GL_CALLBACK => {
+                    // Only a writer's lock is glimpsed, and a private one stays.
+                    let (workload, pace) = ("private-write", "glimpse = true");
+                    Cluster { options, workload, pace, ..Cluster::USUAL }.run(&[&fault])
                 }
                 _ => Cluster { options, ..Cluster::USUAL }.run(&[&fault]),
             };

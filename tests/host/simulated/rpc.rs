@@ -11,10 +11,10 @@ use libcfs::{
     task::{block_on, Scope},
     time::{now, seconds, sleep},
 };
-use obdclass::Uuid;
+use obdclass::{Handle, Uuid};
 use ptlrpc::{
     wire::{ost, Opcode, Segments},
-    Export, Handler, Import, ImportObserver, ImportSpec, Incoming, Request, Response, Service,
+    Departure, Handler, Import, ImportObserver, ImportSpec, Incoming, Request, Response, Service,
     ServiceSpec, Target, TargetObserver,
 };
 use std::sync::{
@@ -37,7 +37,7 @@ impl Handler for SlowHandler {
 struct Indifferent;
 
 impl TargetObserver for Indifferent {
-    fn client_gone(&self, _: &Export) {}
+    fn client_gone(&self, _: Handle, _: Departure) {}
 }
 
 impl ImportObserver for Indifferent {
@@ -63,21 +63,23 @@ impl Pair {
         let (service, target) = server.enter(|| {
             let rpc = module::find().unwrap();
             let spec = ServiceSpec {
+                name: "slow",
                 channel,
                 max_request: 1024,
                 needs_export: true,
                 sessions: Some((connect, disconnect)),
             };
             let service = Service::start(&rpc, spec, SlowHandler::default()).unwrap();
-            (service, Target::start(&rpc, uuid, new_arc(Indifferent).unwrap()).unwrap())
+            (service, Target::start(&rpc, uuid, new_arc(Indifferent).unwrap(), None).unwrap())
         });
         let (import, tasks) = client.enter(|| {
-            let (name, nid) = (libcfs::text!("test").unwrap(), SERVER.parse().unwrap());
+            let (name, nids) =
+                (libcfs::text!("test").unwrap(), ImportSpec::parse_nids(SERVER).unwrap());
             let spec = ImportSpec {
                 name,
                 client: Uuid::random().unwrap(),
                 target: uuid,
-                nid,
+                nids,
                 channel,
                 connect,
                 disconnect,

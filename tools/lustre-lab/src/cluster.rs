@@ -58,6 +58,9 @@ pub trait Cluster {
     /// Changes the state of the cable in interface number `index` of `node`.
     fn set_link(&mut self, node: NodeId, index: usize, link: Link) -> Result<()>;
 
+    /// Mounts the drive of the server `owner` at `directory` on `node`. No other node has it.
+    fn mount(&mut self, node: NodeId, directory: &str, owner: NodeId) -> Result<()>;
+
     /// Carries out `order` on `node`.
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome>;
 

@@ -35,8 +35,9 @@ impl Moment {
 pub struct Lock {
     pub target: String,
     pub resource: String,
-    pub is_write: bool,
+    pub mode: String,
     pub bytes: (u64, u64),
+    pub bits: u64,
 }
 
 /// What happened. Documentation/events.md explains those that the modules record.
@@ -58,6 +59,25 @@ pub enum What {
         client: String,
         reason: String,
     },
+    ExportAbsent {
+        target: String,
+        client: String,
+    },
+    ExportRejoined {
+        target: String,
+        client: String,
+    },
+    TargetStarted {
+        target: String,
+        sequence: u64,
+    },
+    RecoveryOver {
+        target: String,
+        replayed: u64,
+    },
+    Delayed,
+    EarlyReply,
+    LockDenied,
     RpcTimeout {
         opcode: String,
         waited: u64,
@@ -104,6 +124,7 @@ pub enum What {
     },
     WriteApplied {
         stamp: u64,
+        sequence: u64,
     },
     DataDiscarded {
         pages: u64,
@@ -119,6 +140,10 @@ pub enum What {
     LinkDown(usize),
     /// The lab has told the node that the fabric is quiesced, for this fault.
     Quiesced(usize),
+    /// The lab has made the node slow, for this fault.
+    Slowed(usize),
+    /// The client has sent this many pings by the end of the scenario.
+    Pings(u32),
     /// The lab has told the node that the quiesce is over.
     Resumed,
     /// The lab has ended a partition or a link-down.
@@ -233,6 +258,21 @@ impl What {
                 client: it.get("client")?,
                 reason: it.get("reason")?,
             },
+            "export.absent" => {
+                Self::ExportAbsent { target: it.get("target")?, client: it.get("client")? }
+            }
+            "export.rejoined" => {
+                Self::ExportRejoined { target: it.get("target")?, client: it.get("client")? }
+            }
+            "target.started" => {
+                Self::TargetStarted { target: it.get("target")?, sequence: it.get("sequence")? }
+            }
+            "recovery.over" => {
+                Self::RecoveryOver { target: it.get("target")?, replayed: it.get("replayed")? }
+            }
+            "request.delayed" => Self::Delayed,
+            "rpc.extended" => Self::EarlyReply,
+            "lock.denied" => Self::LockDenied,
             "rpc.timeout" => {
                 Self::RpcTimeout { opcode: it.get("opcode")?, waited: it.get("waited")? }
             }
@@ -253,11 +293,11 @@ impl What {
             },
             "lock.granted" => {
                 let (target, resource) = (it.get("target")?, it.get("resource")?);
-                let (is_write, bytes) =
-                    (it.text("mode")? == "PW", (it.get("start")?, it.get("end")?));
+                let (mode, bytes, bits) =
+                    (it.get("mode")?, (it.get("start")?, it.get("end")?), it.hex("bits")?);
                 Self::LockGranted(
                     it.hex("lock")?,
-                    Box::new(Lock { target, resource, is_write, bytes }),
+                    Box::new(Lock { target, resource, mode, bytes, bits }),
                 )
             }
             "lock.used" => Self::LockUsed(it.hex("lock")?),
@@ -271,7 +311,9 @@ impl What {
             "write.begin" => Self::WriteBegin { object: it.object()?, stamp: it.hex("stamp")? },
             "write.end" => Self::WriteEnd,
             "sync.end" => Self::SyncEnd { status: it.get("status")? },
-            "write.applied" => Self::WriteApplied { stamp: it.hex("head")? },
+            "write.applied" => {
+                Self::WriteApplied { stamp: it.hex("head")?, sequence: it.get("sequence")? }
+            }
             "data.discarded" => Self::DataDiscarded { pages: it.get("pages")? },
             "left" => Self::Left(
                 it.all()

@@ -29,6 +29,7 @@ pub static MODULES: &[&ModuleInfo] = &[
     &ptlrpc::MODULE,
     &ldlm::MODULE,
     &osd::MODULE,
+    &tgt::MODULE,
     &ost::MODULE,
     &osc::MODULE,
     &lustre_workload::MODULE,

@@ -25,7 +25,7 @@ use crate::{
 use agent::Request;
 use anyhow::{ensure, Context, Result};
 use guest::{Guest, GuestSpec};
-use libcfs::host::{Link, DRIVE_DIRECTORY};
+use libcfs::host::Link;
 use lnet::NetType;
 use std::{
     collections::BTreeMap,
@@ -69,13 +69,6 @@ impl<'a> Guests<'a> {
         Ok(Self { image, topology, nodes, drives, switch, started: Instant::now() })
     }
 
-    /// Mounts the drive of the server `owner` at `directory` on `node`, until that is switched off.
-    /// No other running guest may have the drive.
-    pub fn mount(&mut self, node: NodeId, directory: &str, owner: NodeId) -> Result<()> {
-        let drive = self.drives.get(&owner).context("only a server has a drive")?.clone();
-        self.node(node)?.guest.mount(directory, &drive)
-    }
-
     fn node(&mut self, node: NodeId) -> Result<&mut Node> {
         self.nodes[node].as_mut().with_context(|| format!("{} is off", self.topology.name(node)))
     }
@@ -114,7 +107,7 @@ impl Cluster for Guests<'_> {
     fn has_booted(&mut self, id: NodeId) -> Result<bool> {
         let (name, ports, options) =
             (self.topology.name(id), self.topology.ports(id), self.topology.options(id));
-        let drive = self.drives.get(&id).cloned();
+
         let node = self.node(id)?;
         if !node.is_configured && node.guest.has_booted()? {
             let prefix = libcfs::host::PREFIX_LEN;
@@ -127,7 +120,7 @@ impl Cluster for Guests<'_> {
                 );
                 node.guest.run_script(&script)?.map_err(anyhow::Error::msg)?;
             }
-            drive.map_or(Ok(()), |drive| node.guest.mount(DRIVE_DIRECTORY, &drive))?;
+
             node.is_configured = true;
         }
         Ok(node.is_configured)
@@ -145,6 +138,11 @@ impl Cluster for Guests<'_> {
         self.switch.set_silent(node, index, link != Link::Up);
         let running = self.nodes[node].as_mut().filter(|node| node.is_configured);
         running.map_or(Ok(()), |node| node.guest.set_carrier(index, link != Link::NoCarrier))
+    }
+
+    fn mount(&mut self, node: NodeId, directory: &str, owner: NodeId) -> Result<()> {
+        let drive = self.drives.get(&owner).context("only a server has a drive")?.clone();
+        self.node(node)?.guest.mount(directory, &drive)
     }
 
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {

@@ -35,8 +35,13 @@ pub fn scenario(seed: u64) -> String {
         pick(random, &[5, 20, 100]),
         pick(random, &[1, 1, 1, 0]),
     );
+    let pings =
+        format!("\"ptlrpc ping_service={} suppress_pings={}\"", random.u8(..2), random.u8(..2));
     let both = format!(
-        "options = [{lnet}, {ptlrpc}]\nset = [\"timeout={}\"]",
+        "options = [{lnet}, {ptlrpc}, {pings}, \"osc callbacks={}\", \"osd commit_interval_ms={}000\"]\n\
+         set = [\"timeout={}\"",
+        pick(random, &[1, 1, 1, 1, 0]),
+        pick(random, &[1, 5, 60]),
         pick(random, &[8, 20, 100])
     );
     let [clients, routers, servers] = counts.map(|(_, count)| count);
@@ -44,12 +49,19 @@ pub fn scenario(seed: u64) -> String {
         format!("# Run with: lustre-lab sim FILE --seed {seed}\nduration = {DURATION}\n");
     let client_net = pick(random, &["tcp1", "gni", "o2ib1"]);
     let server_net = if routers > 0 { pick(random, &["tcp", "o2ib"]) } else { client_net };
-    text += &format!("\n[clients]\ncount = {clients}\nnet = \"{client_net}\"\n{both}\n");
+    text += &format!("\n[clients]\ncount = {clients}\nnet = \"{client_net}\"\n{both}]\n");
     if routers > 0 {
         let health = format!("\"kgnilnd peer_health={}\"", random.u8(..2));
         text += &format!("\n[routers]\ncount = {routers}\noptions = [{lnet}, {health}]\n");
     }
-    text += &format!("\n[servers]\ncount = {servers}\nnet = \"{server_net}\"\n{both}\n");
+    let contention = [
+        ("contended_locks", pick(random, &[1, 2, 16])),
+        ("contention_hold_seconds", pick(random, &[2, 30])),
+    ]
+    .map(|(name, value)| format!(", \"ldlm.namespaces.*.{name}={value}\""))
+    .concat();
+    text +=
+        &format!("\n[servers]\ncount = {servers}\nnet = \"{server_net}\"\n{both}{contention}]\n");
     let kind = pick(
         random,
         &[Kind::Idle, Kind::PrivateWrite, Kind::SharedWrite, Kind::SharedWrite, Kind::SharedWrite],
@@ -59,6 +71,9 @@ pub fn scenario(seed: u64) -> String {
         kind.name(),
         pick(random, &[0.5, 3.0, 30.0])
     );
+    if kind == Kind::SharedWrite {
+        text += &format!("sharers = {}\nglimpse = {}\n", pick(random, &[2, 2, 6]), random.bool());
+    }
     (0..random.usize(1..=6))
         .for_each(|_| text += &fault(random, &counts, [client_net, server_net]));
     text
@@ -71,7 +86,19 @@ fn fault(random: &mut Rng, counts: &[(&str, usize)], nets: [&str; 2]) -> String 
         text += &format!("for = {}\n", pick(random, &[1, 5, 20, 70, 200]));
     }
     let (role, count) = pick(random, counts);
-    match random.u8(..5) {
+    match random.u8(..7) {
+        4 if role != "router" => {
+            let (number, delay) = (random.usize(..count), pick(random, &[0.2, 3.0, 20.0, 120.0]));
+            text + &format!("kind = \"slow\"\nnode = \"{role}{number}\"\ndelay = {delay}\n")
+        }
+        5 => {
+            let servers = counts[2].1;
+            text += &format!("kind = \"crash\"\nnode = \"server{}\"\n", random.usize(..servers));
+            if servers == 2 && random.bool() {
+                text += &format!("failover = {}\n", pick(random, &[0, 3, 30]));
+            }
+            text
+        }
         2 if count > 0 => {
             let net = match role {
                 "router" => pick(random, &nets),
@@ -81,8 +108,7 @@ fn fault(random: &mut Rng, counts: &[(&str, usize)], nets: [&str; 2]) -> String 
             text + &format!("kind = \"link-down\"\nnode = \"{role}{number}\"\nnet = \"{net}\"\ncarrier = {carrier}\n")
         }
         3 if nets[0] == "gni" => text + "kind = \"quiesce\"\n",
-        // A target in memory cannot keep what was synced across a crash.
-        0 if count > 0 && role != "server" => {
+        0 if count > 0 => {
             text + &format!(
                 "kind = \"crash\"\nnode = \"{role}{}\"\nreported = {}\n",
                 random.usize(..count),

@@ -32,6 +32,10 @@ pub struct Report {
     pub app_errors: usize,
     /// The seconds that the longest of them took, or an unfinished one had taken.
     pub longest_stall: f64,
+    /// The attempts at an RPC that timed out, on any node.
+    pub timeouts: usize,
+    /// The pings that the clients have sent.
+    pub pings: u64,
     /// The scenario's faults, in order.
     pub faults: Vec<FaultResult>,
     /// Breaches of what must always hold.
@@ -55,7 +59,7 @@ pub struct Eviction {
 pub struct FaultResult {
     /// Its kind.
     pub kind: &'static str,
-    /// The messages that it dropped, or the nodes that it struck.
+    /// The messages that it dropped or delayed, or the nodes that it struck.
     pub hits: usize,
 }
 
@@ -73,6 +77,8 @@ impl Report {
             operations: 0,
             app_errors: 0,
             longest_stall: 0.0,
+            timeouts: 0,
+            pings: 0,
             faults: scenario
                 .faults
                 .iter()
@@ -112,7 +118,7 @@ impl Report {
 
     fn count_faults_and_evictions(&mut self, scenario: &Scenario, history: &[Event]) {
         let (topology, end) = (&scenario.topology, scenario.duration.as_secs_f64());
-        let owners = Evictions::new(topology, history);
+        let (owners, mut slowed_by) = (Evictions::new(topology, history), HashMap::new());
         for Event { at, what } in history {
             match what {
                 What::Crashed(fault)
@@ -122,6 +128,13 @@ impl Report {
                 | What::Dropped { rule: fault, .. } => {
                     self.faults.get_mut(*fault).into_iter().for_each(|fault| fault.hits += 1);
                 }
+                What::Slowed(fault) => _ = slowed_by.insert(at.node, *fault),
+                What::Delayed => slowed_by
+                    .get(&at.node)
+                    .into_iter()
+                    .for_each(|&fault| self.faults[fault].hits += 1),
+                What::RpcTimeout { .. } if at.time <= end => self.timeouts += 1,
+                What::Pings(count) => self.pings += u64::from(*count),
                 What::ExportEvicted { target, client, reason } if at.time <= end => {
                     let client =
                         owners.owner(client).map_or(client.clone(), |node| topology.name(node));
@@ -144,6 +157,7 @@ impl Report {
         for (key, expected, seen) in [
             ("evictions", expect.evictions, self.evictions.len()),
             ("app_errors", expect.app_errors, self.app_errors),
+            ("timeouts", expect.timeouts, self.timeouts),
         ] {
             require(key, expected.map(|count| count == seen), &expected.unwrap_or(0), &seen);
         }

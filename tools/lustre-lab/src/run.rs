@@ -6,6 +6,7 @@ mod controls;
 mod faults;
 mod node;
 mod recorder;
+mod targets;
 
 use crate::{
     cluster::{Cluster, Order},
@@ -16,7 +17,10 @@ use crate::{
 use anyhow::{bail, Result};
 use node::Power;
 use recorder::Recorder;
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 /// For booting and connecting, on a host that may be very busy.
 const START_LIMIT: Duration = Duration::from_secs(600);
@@ -30,6 +34,8 @@ struct Run<'a> {
     cluster: &'a mut dyn Cluster,
     recorder: Recorder<'a>,
     power: Vec<Power>,
+    /// For each server, the one that has its drive and runs its targets.
+    hosts: BTreeMap<NodeId, NodeId>,
     faults_in_force: BTreeSet<usize>,
     /// Whether clients run the scenario's workload, as one that reboots must then do too.
     is_working: bool,
@@ -48,11 +54,13 @@ pub fn run(
         cluster,
         recorder,
         power,
+        hosts: scenario.topology.nodes(Role::Server).map(|server| (server, server)).collect(),
         faults_in_force: BTreeSet::new(),
         is_working: false,
     };
     run.start()?;
     run.inflict_faults()?;
+    run.count_pings()?;
     run.demand_progress()?;
     run.unload_all()?;
     Ok(run.recorder.into_history())
@@ -126,7 +134,7 @@ impl Run<'_> {
         self.recorder.start_clock(self.cluster.now());
         self.is_working = true;
         // Spread over the interval, as independent applications would be.
-        let (clients, interval) = (self.clients(), self.scenario.interval);
+        let (clients, interval) = (self.clients(), self.scenario.workload.interval);
         for (number, client) in clients.clone().enumerate() {
             self.start_workload(
                 client,
@@ -196,7 +204,18 @@ impl Run<'_> {
                     .max(self.read_number(node, "/sys/module/ptlrpc/parameters/ldlm_enqueue_min")?);
             }
         }
-        Ok(RECOVERY_ALLOWANCE + Duration::from_secs(longest.into()) * 4)
+        // A recovery may take nine times `timeout`.
+        Ok(RECOVERY_ALLOWANCE + Duration::from_secs(longest.into()) * 13)
+    }
+
+    fn count_pings(&mut self) -> Result<()> {
+        for client in self.clients() {
+            if self.power[client] == Power::On {
+                let pings = self.read_number(client, "/sys/kernel/debug/lustre/pings_sent")?;
+                self.note(client, What::Pings(pings));
+            }
+        }
+        Ok(())
     }
 
     fn unload_all(&mut self) -> Result<()> {

@@ -29,15 +29,32 @@ pub struct Scenario {
     /// The cluster.
     pub topology: Topology,
     /// What the clients do.
-    pub workload: Kind,
-    /// The pause between one client's operations.
-    pub interval: Duration,
+    pub workload: Workload,
     /// The faults, in the file's order.
     pub faults: Vec<Fault>,
     /// What must come of it.
     pub expect: Expect,
     /// What is odd about the file, but no reason to refuse it.
     pub warnings: Vec<String>,
+}
+
+/// What the clients do.
+pub struct Workload {
+    /// Its kind.
+    pub kind: Kind,
+    /// The pause between one client's operations.
+    pub interval: Duration,
+    /// How many clients have each shared extent.
+    pub sharers: u32,
+    /// Whether each operation first asks for its object's size.
+    pub glimpses: bool,
+}
+
+impl Workload {
+    /// The number of the object that client number `client` uses.
+    pub fn object(&self, client: usize) -> Option<u64> {
+        self.kind.object(client as u32, self.sharers)
+    }
 }
 
 /// An argument for `lctl set_param`. Only a running node can tell whether it is right.
@@ -57,6 +74,8 @@ pub struct Expect {
     pub evicted: Option<Vec<NodeId>>,
     /// The number of operations that fail.
     pub app_errors: Option<usize>,
+    /// The number of attempts at an RPC that time out.
+    pub timeouts: Option<usize>,
     /// The fewest operations.
     pub min_operations: Option<usize>,
     /// The longest stall.
@@ -86,6 +105,7 @@ struct RawGroup {
     count: Spanned<usize>,
     net: Option<Spanned<String>>,
     conf: Option<Spanned<String>>,
+    store: Option<Spanned<String>>,
     #[serde(default)]
     options: Vec<Spanned<String>>,
     #[serde(default)]
@@ -97,6 +117,9 @@ struct RawGroup {
 struct RawWorkload {
     kind: Spanned<String>,
     interval: Option<Spanned<f64>>,
+    sharers: Option<Spanned<u32>>,
+    #[serde(default)]
+    glimpse: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -105,6 +128,7 @@ struct RawExpect {
     evictions: Option<usize>,
     evicted: Option<Vec<Spanned<String>>>,
     app_errors: Option<usize>,
+    timeouts: Option<usize>,
     min_operations: Option<usize>,
     max_stall: Option<Spanned<f64>>,
     min_hits: Option<usize>,
@@ -132,21 +156,13 @@ impl Scenario {
             return Err(source.error(&raw.duration, "duration must be above 0"));
         }
         let mut warnings = Vec::new();
-        let topology = check_topology(source, &raw, &mut warnings)?;
+        let mut topology = check_topology(source, &raw, &mut warnings)?;
         let check_fault = |fault| Fault::check(source, fault, &topology, duration);
-        let faults = raw.fault.iter().map(check_fault).collect::<Result<_>>()?;
-        let (workload, interval) = check_workload(source, raw.workload)?;
+        let faults: Vec<_> = raw.fault.iter().map(check_fault).collect::<Result<_>>()?;
+        topology.has_partners = faults.iter().any(|fault| fault.failover().is_some());
+        let workload = check_workload(source, raw.workload)?;
         let expect = check_expect(source, raw.expect, &topology)?;
-        Ok(Self {
-            title: raw.title,
-            duration,
-            topology,
-            workload,
-            interval,
-            faults,
-            expect,
-            warnings,
-        })
+        Ok(Self { title: raw.title, duration, topology, workload, faults, expect, warnings })
     }
 }
 
@@ -180,7 +196,21 @@ fn check_topology(
     let routers =
         routers.map(|routers| check(Role::Router, routers)).transpose()?.unwrap_or_default();
     let groups = [routers, check(Role::Server, &raw.servers)?, check(Role::Client, &raw.clients)?];
-    Ok(Topology { groups, nets })
+    Ok(Topology { groups, nets, is_durable: check_store(source, raw)?, has_partners: false })
+}
+
+/// Whether the servers' stores are on disk.
+fn check_store(source: &Source, raw: &RawScenario) -> Result<bool> {
+    let mut others = [&raw.clients].into_iter().chain(&raw.routers);
+    if let Some(stray) = others.find_map(|group| group.get_ref().store.as_ref()) {
+        return Err(source.error(stray, "only servers have a `store`"));
+    }
+    let Some(store) = &raw.servers.get_ref().store else { return Ok(true) };
+    match &*store.get_ref().trim().to_lowercase() {
+        "disk" => Ok(true),
+        "memory" => Ok(false),
+        _ => Err(source.error(store, "`store` is \"disk\" or \"memory\"")),
+    }
 }
 
 fn check_net(source: &Source, group: &Spanned<RawGroup>) -> Result<Net> {
@@ -225,23 +255,37 @@ fn check_group(
     })
 }
 
-fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<(Kind, Duration)> {
-    let Some(RawWorkload { kind, interval }) = raw else { return Ok((Kind::Idle, Duration::ZERO)) };
+fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload> {
+    let Some(RawWorkload { kind, interval, sharers, glimpse }) = raw else {
+        return Ok(Workload {
+            kind: Kind::Idle,
+            interval: Duration::ZERO,
+            sharers: 1,
+            glimpses: false,
+        });
+    };
     let known = Kind::from_name(kind.get_ref().trim()).ok_or_else(|| {
         let names = Kind::ALL.map(|known| known.1).join(", ");
         source.error(&kind, format!("workload {:?}: this version has {names}", kind.get_ref()))
     })?;
     let interval = interval.map(|interval| source.seconds("interval", &interval)).transpose()?;
-    Ok((known, interval.unwrap_or(Duration::from_secs(1))))
+    let sharers = match sharers {
+        Some(sharers) if known != Kind::SharedWrite || *sharers.get_ref() == 0 => {
+            return Err(source.error(&sharers, "`sharers` is for shared-write, and at least 1"));
+        }
+        sharers => sharers.map_or(2, Spanned::into_inner),
+    };
+    let interval = interval.unwrap_or(Duration::from_secs(1));
+    Ok(Workload { kind: known, interval, sharers, glimpses: glimpse })
 }
 
 fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<Expect> {
-    let RawExpect { evictions, app_errors, min_operations, min_hits, .. } = raw;
+    let RawExpect { evictions, app_errors, timeouts, min_operations, min_hits, .. } = raw;
     let check_nodes = |names: Vec<Spanned<String>>| {
         let nodes = names.iter().map(|name| fault::check_nodes(source, name, topology));
         Ok(nodes.collect::<Result<Vec<_>>>()?.concat())
     };
     let evicted = raw.evicted.map(check_nodes).transpose()?;
     let max_stall = raw.max_stall.map(|stall| source.seconds("max_stall", &stall)).transpose()?;
-    Ok(Expect { evictions, evicted, app_errors, min_operations, max_stall, min_hits })
+    Ok(Expect { evictions, evicted, app_errors, timeouts, min_operations, max_stall, min_hits })
 }

@@ -87,6 +87,11 @@ impl Cluster for Simulation {
         Ok(())
     }
 
+    fn mount(&mut self, node: NodeId, directory: &str, owner: NodeId) -> Result<()> {
+        self.machines[node].mount(directory, &self.machines[owner].drive());
+        Ok(())
+    }
+
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {
         let machine = &self.machines[node];
         machine.take_log();

@@ -31,6 +31,7 @@ fn request_name(opcode: &str) -> &str {
     match opcode {
         "LDLM_BL_CALLBACK" => "blocking AST",
         "LDLM_CP_CALLBACK" => "completion AST",
+        "LDLM_GL_CALLBACK" => "glimpse AST",
         "LDLM_ENQUEUE" => "lock request",
         "LDLM_CANCEL" => "lock cancel",
         "OST_READ" => "read",
@@ -70,8 +71,11 @@ impl<'a> Timeline<'a> {
         let nodes = roles.clone().map(count).collect::<Vec<_>>().join(", ");
         let mut text =
             title.as_ref().map_or(String::new(), |title| format!("{}\n\n", title.trim()));
-        text +=
-            &format!("{nodes}; {} for {} s ({source})\n", workload.name(), duration.as_secs_f64());
+        text += &format!(
+            "{nodes}; {} for {} s ({source})\n",
+            workload.kind.name(),
+            duration.as_secs_f64()
+        );
 
         let mut settings: BTreeMap<String, Vec<&str>> = BTreeMap::new();
         for role in roles {
@@ -131,6 +135,17 @@ impl<'a> Timeline<'a> {
             What::Crashed(_) => "FAULT: loses power".into(),
             What::Isolated(_) => "FAULT: is cut off from the network".into(),
             What::LinkDown(_) => "FAULT: loses a link".into(),
+            What::Slowed(_) => "FAULT: serves its requests late".into(),
+            What::TargetStarted { target, .. } => format!("starts {target}"),
+            What::RecoveryOver { target, replayed } => {
+                format!("{target} has recovered, with {replayed} requests replayed")
+            }
+            What::ExportAbsent { client, .. } => {
+                format!("goes on without {}", self.name_of_uuid(client))
+            }
+            What::ExportRejoined { client, .. } => {
+                format!("takes {} back, with nothing lost", self.name_of_uuid(client))
+            }
             What::Rejoined => "is back on the network".into(),
             What::Quiesced(_) | What::Resumed => {
                 let is_quiesced = matches!(what, What::Quiesced(_));
@@ -179,6 +194,9 @@ impl<'a> Timeline<'a> {
                 let why = match &**reason {
                     "ping-timeout" => "it has been silent for too long",
                     "lock-callback-timeout" => "it did not give its lock back in time",
+                    "node-down" => "its node is known to have died",
+                    "recovery-timeout" => "it did not come back after the restart",
+                    "replay-failed" => "what it had cannot be restored",
                     other => other,
                 };
                 format!("EVICTS {}: {why}", self.name_of_uuid(client))

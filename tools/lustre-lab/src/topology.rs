@@ -74,6 +74,10 @@ pub struct Topology {
     pub groups: [Group; 3],
     /// The clients' net and the servers', which are the same if there are no routers.
     pub nets: [Net; 2],
+    /// Whether the targets keep their stores on disk.
+    pub is_durable: bool,
+    /// Whether clients know that a server's partner may take its targets over.
+    pub has_partners: bool,
 }
 
 impl Topology {
@@ -154,6 +158,18 @@ impl Topology {
     /// The name of the target on `server`.
     pub fn target(&self, server: NodeId) -> String {
         format!("lustre-OST{:04x}", self.role(server).1)
+    }
+
+    /// The server that shares its disk with `server`: 0 with 1, 2 with 3, and so on.
+    pub fn partner(&self, server: NodeId) -> Option<NodeId> {
+        self.nodes(Role::Server).nth(self.role(server).1 ^ 1)
+    }
+
+    /// The NIDs at which a client looks for the targets of `server`.
+    pub fn target_nids(&self, server: NodeId) -> String {
+        let hosts = [Some(server), self.partner(server).filter(|_| self.has_partners)];
+        let nids = hosts.into_iter().flatten().map(|host| self.ports(host)[0].nid().to_string());
+        nids.collect::<Vec<_>>().join(":")
     }
 
     /// The server that stores the object numbered `object`.

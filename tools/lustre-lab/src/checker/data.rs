@@ -2,7 +2,7 @@
 
 //! What becomes of writes, and what reads return.
 
-use super::{Evictions, Findings, Rule};
+use super::{evictions::Ignorance, Evictions, Findings, Rule};
 use crate::{
     event::{Event, Moment, What},
     topology::NodeId,
@@ -17,8 +17,28 @@ struct Write {
     ended: Option<Moment>,
     /// When a sync succeeded.
     synced: Option<Moment>,
-    /// Each time that a server stored it.
+    /// Each time that a server stored it, but for those that a crash undid.
     applied: Vec<Moment>,
+    /// Whether a crash undid one.
+    was_undone: bool,
+}
+
+/// When each target started, and the last transaction that it then had.
+type Starts<'a> = HashMap<&'a str, Vec<(Moment, u64)>>;
+
+fn starts(history: &[Event]) -> Starts<'_> {
+    let mut starts = Starts::new();
+    for Event { at, what } in history {
+        if let What::TargetStarted { target, sequence } = what {
+            starts.entry(target).or_default().push((*at, *sequence));
+        }
+    }
+    starts
+}
+
+/// A node's events are all fetched before it dies, and so come before those of its successor.
+fn next_start(starts: &Starts<'_>, target: &str, after: &Moment) -> Option<(Moment, u64)> {
+    starts.get(target)?.iter().find(|(start, _)| start.sequence > after.sequence).copied()
 }
 
 struct Read {
@@ -29,10 +49,14 @@ struct Read {
     is_intact: bool,
 }
 
-fn gather(history: &[Event]) -> (Vec<Write>, Vec<Read>) {
+fn gather(
+    history: &[Event],
+    starts: &Starts<'_>,
+    findings: &Findings<'_>,
+) -> (Vec<Write>, Vec<Read>) {
     let (mut writes, mut reads) = (Vec::<Write>::new(), Vec::new());
     let (mut writing, mut reading) = (HashMap::new(), HashMap::new());
-    let mut applied: HashMap<u64, Vec<Moment>> = HashMap::new();
+    let mut applied: HashMap<u64, Vec<(Moment, u64)>> = HashMap::new();
     for &Event { at, ref what } in history {
         let write = writing.get(&at.node).and_then(|&index: &usize| writes.get_mut(index));
         match (what, write) {
@@ -45,11 +69,14 @@ fn gather(history: &[Event]) -> (Vec<Write>, Vec<Read>) {
                     ended: None,
                     synced: None,
                     applied: Vec::new(),
+                    was_undone: false,
                 });
             }
             (What::WriteEnd, Some(write)) => write.ended = Some(at),
             (What::SyncEnd { status: 0 }, Some(write)) => write.synced = Some(at),
-            (What::WriteApplied { stamp }, _) => applied.entry(*stamp).or_default().push(at),
+            (&What::WriteApplied { stamp, sequence }, _) => {
+                applied.entry(stamp).or_default().push((at, sequence))
+            }
             (What::ReadBegin { object }, _) => drop(reading.insert(at.node, (*object, at))),
             (&What::ReadEnd { stamp, is_intact }, _) => {
                 let begun = reading.remove(&at.node);
@@ -64,15 +91,36 @@ fn gather(history: &[Event]) -> (Vec<Write>, Vec<Read>) {
             _ => {}
         }
     }
-    writes
-        .iter_mut()
-        .for_each(|write| write.applied = applied.remove(&write.stamp).unwrap_or_default());
+    for write in &mut writes {
+        let target = target_of(write.object, findings);
+        for (at, sequence) in applied.remove(&write.stamp).unwrap_or_default() {
+            match next_start(starts, &target, &at) {
+                Some((_, kept)) if kept < sequence => write.was_undone = true,
+                _ => write.applied.push(at),
+            }
+        }
+    }
     (writes, reads)
 }
 
 pub(super) fn check(history: &[Event], evictions: &Evictions<'_>, findings: &mut Findings<'_>) {
-    let (writes, reads) = gather(history);
-    writes.iter().for_each(|write| check_write(write, evictions, findings));
+    let starts = starts(history);
+    let (mut writes, reads) = gather(history, &starts, findings);
+    writes.iter().for_each(|write| check_write(write, &starts, evictions, findings));
+    for write in &mut writes {
+        // The write of a client that has missed a recovery is not there for others until it is stored.
+        let absences = evictions.of(write.begun.node, &target_of(write.object, findings));
+        let Some(&applied) = write.applied.first() else { continue };
+        let delays_it = |span: &Ignorance| {
+            span.is_absence
+                && !applied.precedes(&span.from)
+                && span.until.is_none_or(|it| write.begun.precedes(&it))
+        };
+        if absences.iter().any(delays_it) {
+            write.ended =
+                write.ended.map(|ended| if applied.precedes(&ended) { ended } else { applied });
+        }
+    }
 
     let by_stamp: HashMap<u64, &Write> = writes.iter().map(|write| (write.stamp, write)).collect();
     // A write that was never stored nor confirmed is lost, which other rules see to.
@@ -124,7 +172,12 @@ fn newer_than<'a>(source: Option<&Write>, writes: &[&'a Write], read: &Read) -> 
     source.is_none_or(replaces).then_some(latest)
 }
 
-fn check_write(write: &Write, evictions: &Evictions<'_>, findings: &mut Findings<'_>) {
+fn check_write(
+    write: &Write,
+    starts: &Starts<'_>,
+    evictions: &Evictions<'_>,
+    findings: &mut Findings<'_>,
+) {
     let (target, writer) = (target_of(write.object, findings), findings.describe(&write.begun));
     if let Some(again) = write.applied.get(1) {
         findings.add(
@@ -135,13 +188,19 @@ fn check_write(write: &Write, evictions: &Evictions<'_>, findings: &mut Findings
     }
     let Some(ended) = write.ended else { return };
     // The evictions that the writer had not heard of when it wrote.
-    let spans = evictions.of(ended.node, &target).iter();
+    let spans = evictions.of(ended.node, &target).iter().filter(|span| !span.is_absence);
     let mut unheard = spans.filter(|span| span.until.is_none_or(|until| ended.precedes(&until)));
     match (write.applied.first(), write.synced) {
         (Some(applied), _) if unheard.any(|span| span.from.precedes(applied)) => {
             let detail = format!("it stored the write by {writer} after evicting that client");
             findings.add(Rule::EvictedChangesNothing, applied, detail);
         }
+        // A guest's last events may die with it. If the write has too, the next read shows that.
+        (None, Some(synced))
+            if !write.was_undone
+                && next_start(starts, &target, &write.begun).is_some_and(|(start, _)| {
+                    start.uncertainty > 0.0 && !synced.precedes(&start)
+                }) => {}
         (None, Some(synced)) => {
             let is_eviction = unheard.any(|span| !synced.precedes(&span.from));
             let rule = if is_eviction { Rule::LossReported } else { Rule::SyncedWriteKept };

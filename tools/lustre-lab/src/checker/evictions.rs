@@ -14,6 +14,8 @@ pub(super) struct Ignorance {
     pub(super) from: Moment,
     /// When the client learnt of it, or died.
     pub(super) until: Option<Moment>,
+    /// The client has only missed a recovery. Its locks are void, but it may yet store its writes.
+    pub(super) is_absence: bool,
 }
 
 impl Ignorance {
@@ -33,13 +35,20 @@ pub struct Evictions<'a> {
 }
 
 impl<'a> Evictions<'a> {
-    /// Finds the evictions in `history`. A server that crashes forgets all its clients too.
+    /// Finds the evictions in `history`. A server without a disk forgets all its clients in a crash.
     pub fn new(topology: &Topology, history: &'a [Event]) -> Self {
         let (mut owners, mut ping_windows) = (HashMap::new(), HashMap::new());
         let mut awakenings: HashMap<NodeId, Vec<(Moment, Option<&str>)>> = HashMap::new();
+        let has_absences = history.iter().any(|it| matches!(it.what, What::ExportAbsent { .. }));
+        let mut returns: HashMap<(NodeId, &str), Vec<Moment>> = HashMap::new();
         for Event { at, what } in history {
             match what {
-                What::ImportConnected { client, .. } => _ = owners.entry(&**client).or_insert(*at),
+                What::ImportConnected { client, target } => {
+                    owners.entry(&**client).or_insert(*at);
+                    if has_absences {
+                        returns.entry((at.node, target)).or_default().push(*at);
+                    }
+                }
                 What::ImportEvicted { target } => {
                     awakenings.entry(at.node).or_default().push((*at, Some(target)))
                 }
@@ -53,7 +62,11 @@ impl<'a> Evictions<'a> {
         }
 
         let mut ignorance: HashMap<_, Vec<_>> = HashMap::new();
-        let mut forget = |node: NodeId, born: Option<&Moment>, target: &str, from: Moment| {
+        let mut forget = |node: NodeId,
+                          born: Option<&Moment>,
+                          target: &'a str,
+                          from: Moment,
+                          is_absence: bool| {
             let ends_it = |(at, about): &&(Moment, Option<&str>)| match (about, born) {
                 (Some(about), _) => *about == target && !at.precedes(&from),
                 // The client with this UUID may have died long before it was evicted.
@@ -62,23 +75,33 @@ impl<'a> Evictions<'a> {
             };
             let until =
                 awakenings.get(&node).and_then(|all| all.iter().find(ends_it)).map(|it| it.0);
-            ignorance
-                .entry((node, target.to_string()))
-                .or_default()
-                .push(Ignorance { from, until });
+            let returned =
+                returns.get(&(node, target)).filter(|_| is_absence).into_iter().flatten();
+            let ends = until.iter().chain(returned.filter(|at| !at.precedes(&from)));
+            let until = ends.min_by_key(|end| end.sequence).copied();
+            ignorance.entry((node, target.to_string())).or_default().push(Ignorance {
+                from,
+                until,
+                is_absence,
+            });
         };
+        let mut hosts = HashMap::new();
         for Event { at, what } in history {
             match what {
-                What::ExportEvicted { target, client, .. } => {
+                What::ExportEvicted { target, client, .. }
+                | What::ExportAbsent { target, client } => {
+                    let is_absence = matches!(what, What::ExportAbsent { .. });
                     owners
                         .get(&**client)
-                        .inspect(|born| forget(born.node, Some(born), target, *at));
+                        .inspect(|born| forget(born.node, Some(born), target, *at, is_absence));
                 }
-                What::Crashed(_) if topology.role(at.node).0 == Role::Server => {
-                    let target = topology.target(at.node);
-                    topology
-                        .nodes(Role::Client)
-                        .for_each(|client| forget(client, None, &target, *at));
+                What::TargetStarted { target, .. } => _ = hosts.insert(&**target, at.node),
+                What::Crashed(_) if !topology.is_durable => {
+                    for (target, _) in hosts.iter().filter(|host| *host.1 == at.node) {
+                        topology
+                            .nodes(Role::Client)
+                            .for_each(|client| forget(client, None, target, *at, false));
+                    }
                 }
                 _ => {}
             }

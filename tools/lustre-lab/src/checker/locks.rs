@@ -14,7 +14,15 @@ struct Tenure<'a> {
 }
 
 fn conflict(first: &Lock, second: &Lock) -> bool {
-    (first.is_write || second.is_write)
+    let modes = [&*first.mode, &*second.mode];
+    let is_compatible = match modes {
+        _ if modes.contains(&"NL") => true,
+        [ours, theirs] if ours == theirs => !matches!(ours, "EX" | "PW"),
+        ["CR", other] | [other, "CR"] => matches!(other, "PW" | "PR" | "CW"),
+        _ => false,
+    };
+    !is_compatible
+        && first.bits & second.bits != 0
         && first.bytes.0 <= second.bytes.1
         && second.bytes.0 <= first.bytes.1
 }

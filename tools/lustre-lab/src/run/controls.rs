@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The control files through which faults reach the modules: drop rules, and the gni fabric's.
+//! The control files through which faults reach the modules.
 
 use super::{node::Power, Run};
-use crate::{scenario::DropRule, topology::NodeId};
+use crate::{cluster::Order, scenario::DropRule, topology::NodeId};
 use anyhow::Result;
+use std::time::Duration;
 
 const DROP_RULES: &str = "/sys/kernel/debug/lustre/drop_rules";
 const FABRIC: &str = "/sys/fs/kgnilnd/control";
@@ -29,6 +30,24 @@ impl Run<'_> {
         numbers
             .chunks(NODES_PER_EVENT)
             .try_for_each(|some| self.tell_fabric(&format!("{verb} {}", some.join(" "))).map(drop))
+    }
+
+    /// Has every service of `node` hold its ordinary requests back for `delay`, or no longer.
+    pub(super) fn set_delay(&mut self, node: NodeId, delay: Option<Duration>) -> Result<()> {
+        let settings = match delay.map(|delay| format!("{:.3}", delay.as_secs_f64())) {
+            _ if self.power[node] != Power::On => return Ok(()),
+            Some(delay) => vec![
+                "delay_min=0".into(),
+                format!("delay_max={delay}"),
+                format!("delay_min={delay}"),
+                "delay_pct=100".into(),
+                "policies=delay".into(),
+            ],
+            None => vec!["policies=fifo".to_string()],
+        };
+        let mut orders =
+            settings.iter().map(|setting| Order::SetParam(format!("*.*.*.nrs_{setting}")));
+        orders.try_for_each(|order| self.command(node, order).map(drop))
     }
 
     pub(super) fn arm(&mut self, server: NodeId, index: usize, rule: &DropRule) -> Result<()> {
@@ -57,7 +76,7 @@ impl Run<'_> {
 
     /// A count is shared out among the servers that the workload uses, or among all if it is idle.
     fn share_of(&self, server: NodeId, count: u64) -> u64 {
-        let objects = self.scenario.workload.object(self.clients().len() as u32 - 1);
+        let objects = self.scenario.workload.object(self.clients().len() - 1);
         let used = objects.unwrap_or(u64::MAX).min(self.servers().len() as u64);
         match self.scenario.topology.role(server).1 as u64 {
             number if number < used => count / used + u64::from(number < count % used),

@@ -12,16 +12,25 @@ use anyhow::Result;
 use libcfs::host::Link;
 use std::{collections::BTreeSet, time::Duration};
 
-/// When, whether it is the end, and of which fault. A fault's end sorts after its beginning.
-type Agenda = BTreeSet<(Duration, bool, usize)>;
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Step {
+    Begin,
+    FailOver,
+    End,
+}
+
+/// When, what, and of which fault.
+type Agenda = BTreeSet<(Duration, Step, usize)>;
 
 impl<'a> Run<'a> {
     /// Runs to the end of the scenario, and then ends every fault but a crash.
     pub(super) fn inflict_faults(&mut self) -> Result<()> {
         let (faults, start) = (&self.scenario.faults, self.recorder.start());
         let end = start + self.scenario.duration;
-        let mut agenda: Agenda =
-            (0..).zip(faults).map(|(index, fault)| (start + fault.at, false, index)).collect();
+        let mut agenda: Agenda = (0..)
+            .zip(faults)
+            .map(|(index, fault)| (start + fault.at, Step::Begin, index))
+            .collect();
         loop {
             let next = agenda.first().copied().filter(|next| next.0 <= end);
             let due = next.map_or(end, |next| next.0);
@@ -29,13 +38,21 @@ impl<'a> Run<'a> {
                 self.step(due)?;
                 continue;
             }
-            let Some((_, is_end, index)) = next.and_then(|_| agenda.pop_first()) else { break };
-            if is_end {
-                self.end_fault(index)?;
-            } else if self.begin_fault(index)? {
-                agenda.extend(faults[index].length.map(|length| (due + length, true, index)));
-            } else {
-                agenda.insert((self.cluster.now() + self.cluster.tick(), false, index));
+            let Some((_, step, index)) = next.and_then(|_| agenda.pop_first()) else { break };
+            let fault = &faults[index];
+            match step {
+                Step::End => self.end_fault(index)?,
+                Step::FailOver => {
+                    fault.nodes().iter().try_for_each(|&node| self.fail_over(node))?
+                }
+                Step::Begin if self.begin_fault(index)? => {
+                    agenda.extend(fault.length.map(|length| (due + length, Step::End, index)));
+                    agenda
+                        .extend(fault.failover().map(|delay| (due + delay, Step::FailOver, index)));
+                }
+                Step::Begin => {
+                    _ = agenda.insert((self.cluster.now() + self.cluster.tick(), step, index))
+                }
             }
         }
         let lasting =
@@ -60,7 +77,7 @@ impl<'a> Run<'a> {
     /// Returns false if the fault is waiting for its moment.
     fn begin_fault(&mut self, index: usize) -> Result<bool> {
         let fault = &self.scenario.faults[index];
-        if let Effect::Crash { nodes, when_holding_lock, is_reported } = &fault.effect {
+        if let Effect::Crash { nodes, when_holding_lock, is_reported, .. } = &fault.effect {
             if !self.crash(index, nodes, *when_holding_lock)? {
                 return Ok(false);
             }
@@ -74,6 +91,9 @@ impl<'a> Run<'a> {
         }
         match &fault.effect {
             Effect::Crash { .. } => {}
+            Effect::Slow { nodes, .. } => {
+                nodes.iter().try_for_each(|&node| self.update_pace(node))?
+            }
             Effect::Partition(nodes) => {
                 nodes.iter().for_each(|&node| self.note(node, What::Isolated(index)))
             }
@@ -132,6 +152,9 @@ impl<'a> Run<'a> {
             Effect::Partition(nodes) | Effect::LinkDown { nodes, .. } => {
                 nodes.iter().for_each(|&node| self.note(node, What::Rejoined));
             }
+            Effect::Slow { nodes, .. } => {
+                nodes.iter().try_for_each(|&node| self.update_pace(node))?
+            }
             Effect::Quiesce if self.is_quiesced() => {}
             Effect::Quiesce => self
                 .tell_fabric("resume")?
@@ -140,6 +163,20 @@ impl<'a> Run<'a> {
             Effect::Drop(_) => self.servers().try_for_each(|server| self.disarm(server, index))?,
         }
         Ok(())
+    }
+
+    /// Of several faults that slow a node, the slowest counts.
+    fn update_pace(&mut self, node: NodeId) -> Result<()> {
+        let slowing = self.in_force().filter_map(|(index, fault)| match &fault.effect {
+            Effect::Slow { nodes, delay } if nodes.binary_search(&node).is_ok() => {
+                Some((*delay, index))
+            }
+            _ => None,
+        });
+        let slowest = slowing.max();
+        self.collect()?;
+        slowest.inspect(|&(_, index)| self.note(node, What::Slowed(index)));
+        self.set_delay(node, slowest.map(|(delay, _)| delay))
     }
 
     /// Makes the node's cables as the faults in force would have them.
@@ -161,6 +198,9 @@ impl<'a> Run<'a> {
     /// Brings a node that has booted again under the faults in force, and tells the fabric of it.
     pub(super) fn catch_up(&mut self, node: NodeId) -> Result<()> {
         self.update_wiring(node)?;
+        if self.is_struck(node, |effect| matches!(effect, Effect::Slow { .. })) {
+            self.update_pace(node)?;
+        }
         self.report_nodes("node-up", &[node])?;
         if self.is_quiesced() {
             self.tell_fabric("quiesce")?;

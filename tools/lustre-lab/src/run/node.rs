@@ -34,11 +34,12 @@ impl Run<'_> {
         self.command(node, Order::Modprobe(module.into()))?;
         match role {
             Role::Router => self.write(node, NETWORK, "up")?,
-            Role::Server => {
-                self.write(node, "/sys/fs/lustre/obdfilter/start", &topology.target(node))?
-            }
+            Role::Server => self
+                .hosted_by(node)
+                .into_iter()
+                .try_for_each(|owner| self.start_targets(node, owner))?,
             Role::Client => topology.nodes(Role::Server).try_for_each(|server| {
-                let (target, nid) = (topology.target(server), topology.ports(server)[0].nid());
+                let (target, nid) = (topology.target(server), topology.target_nids(server));
                 self.write(
                     node,
                     "/sys/fs/lustre/osc/start",
@@ -46,17 +47,27 @@ impl Run<'_> {
                 )
             })?,
         }
-        for setting in &topology.group(role).settings {
-            if let Err(cause) = self.cluster.order(node, Order::SetParam(setting.text.clone()))? {
-                let cause = format!("{} refused {:?}: {cause}", topology.name(node), setting.text);
-                return Err(setting.location.error(cause).into());
-            }
-        }
+        self.apply_settings(node)?;
         if role == Role::Client {
             let timeout = self.read_number(node, "/sys/fs/lustre/timeout")?;
             self.note(node, What::Timeout(timeout));
         }
         self.power[node] = Power::On;
+        Ok(())
+    }
+
+    pub(super) fn apply_settings(&mut self, node: NodeId) -> Result<()> {
+        let topology = &self.scenario.topology;
+        let role = topology.role(node).0;
+        for setting in &topology.group(role).settings {
+            let outcome = self.cluster.order(node, Order::SetParam(setting.text.clone()))?;
+            // A server whose targets have failed over lacks their files.
+            let is_idle = role == Role::Server && !self.hosts.values().any(|&host| host == node);
+            if let (Err(cause), false) = (outcome, is_idle) {
+                let cause = format!("{} refused {:?}: {cause}", topology.name(node), setting.text);
+                return Err(setting.location.error(cause).into());
+            }
+        }
         Ok(())
     }
 
@@ -68,7 +79,7 @@ impl Run<'_> {
                 self.set_up(node)?;
                 self.catch_up(node)?;
                 if self.is_working && self.clients().contains(&node) {
-                    self.start_workload(node, Duration::ZERO, self.scenario.interval)?;
+                    self.start_workload(node, Duration::ZERO, self.scenario.workload.interval)?;
                 }
             }
         }
@@ -78,7 +89,7 @@ impl Run<'_> {
     /// The server that the workload of `client` uses.
     pub(super) fn server_of(&self, client: NodeId) -> Option<NodeId> {
         let topology = &self.scenario.topology;
-        let object = self.scenario.workload.object(topology.role(client).1 as u32)?;
+        let object = self.scenario.workload.object(topology.role(client).1)?;
         Some(topology.server_of(object))
     }
 
@@ -88,19 +99,24 @@ impl Run<'_> {
         delay: Duration,
         interval: Duration,
     ) -> Result<()> {
-        let (topology, kind) = (&self.scenario.topology, self.scenario.workload.name());
+        let (topology, workload) = (&self.scenario.topology, &self.scenario.workload);
+        let (kind, sharers, glimpse) =
+            (workload.kind.name(), workload.sharers, u8::from(workload.glimpses));
         let server = self.server_of(client).unwrap_or(topology.nodes(Role::Server).start);
         let (device, number) = (device(&topology.target(server)), topology.role(client).1);
         let (interval, delay) = (interval.as_millis(), delay.as_millis());
-        let plan =
-            format!("{kind} {device} client={number} interval_ms={interval} delay_ms={delay}");
+        let plan = format!(
+            "{kind} {device} client={number} sharers={sharers} glimpse={glimpse} \
+                     interval_ms={interval} delay_ms={delay}"
+        );
         self.write(client, "/sys/fs/lustre/workload/start", &plan)
     }
 
     fn is_reachable(&self, server: NodeId) -> bool {
         let (topology, is_on) =
             (&self.scenario.topology, |node: NodeId| self.power[node] == Power::On);
-        is_on(server) && (!topology.is_routed() || topology.nodes(Role::Router).any(is_on))
+        is_on(self.hosts[&server])
+            && (!topology.is_routed() || topology.nodes(Role::Router).any(is_on))
     }
 
     pub(super) fn can_work(&self, client: NodeId) -> bool {

@@ -31,6 +31,15 @@ pub enum Effect {
         when_holding_lock: bool,
         /// Whether a gni fabric tells its other nodes.
         is_reported: bool,
+        /// How long until the servers' partners start their targets, if they do.
+        failover: Option<Duration>,
+    },
+    /// The nodes serve requests late.
+    Slow {
+        /// Which.
+        nodes: Vec<NodeId>,
+        /// By how much.
+        delay: Duration,
     },
     /// One interface of each node stops working.
     LinkDown {
@@ -78,6 +87,7 @@ pub(super) struct RawFault {
     rate: Option<Spanned<f64>>,
     net: Option<Spanned<String>>,
     delay: Option<Spanned<f64>>,
+    failover: Option<Spanned<f64>>,
 }
 
 fn word(text: &Spanned<String>) -> String {
@@ -102,6 +112,7 @@ impl RawFault {
             ("rate", self.rate.as_ref().map(Spanned::span)),
             ("net", self.net.as_ref().map(Spanned::span)),
             ("delay", self.delay.as_ref().map(Spanned::span)),
+            ("failover", self.failover.as_ref().map(Spanned::span)),
         ];
         let mut strays = spans.into_iter().filter(|(key, _)| !allowed.contains(key));
         match strays.find_map(|(key, span)| Some((key, span?))) {
@@ -118,8 +129,16 @@ impl RawFault {
     }
 
     fn crash(&self, source: &Source, topology: &Topology) -> Result<Effect> {
-        self.refuse_keys_besides(source, &["node", "when", "reported"])?;
+        self.refuse_keys_besides(source, &["node", "when", "reported", "failover"])?;
         let nodes = self.nodes(source, topology)?;
+        let has_partner = |&node: &NodeId| {
+            topology.role(node).0 == Role::Server && topology.partner(node).is_some()
+        };
+        let failover = self.failover.as_ref().map(|delay| match nodes.iter().all(has_partner) {
+            true => source.seconds("failover", delay),
+            false => Err(source
+                .error(delay, "`failover` needs servers with partners: 0 with 1, 2 with 3, ...")),
+        });
         match &self.when {
             Some(when) if word(when) != "holding-lock" => {
                 Err(source.error(when, "`when` can only be \"holding-lock\""))
@@ -131,7 +150,28 @@ impl RawFault {
                 nodes,
                 when_holding_lock: when.is_some(),
                 is_reported: is_true(&self.reported),
+                failover: failover.transpose()?,
             }),
+        }
+    }
+
+    fn slow(&self, source: &Source, topology: &Topology) -> Result<Effect> {
+        self.refuse_keys_besides(source, &["node", "delay"])?;
+        let nodes = self.nodes(source, topology)?;
+        if topology.role(nodes[0]).0 == Role::Router {
+            return Err(
+                source.error(&self.kind, "a router serves no requests, so it cannot be slow")
+            );
+        }
+        let delay = self
+            .delay
+            .as_ref()
+            .ok_or_else(|| source.error(&self.kind, "a slow needs a `delay`"))?;
+        match source.seconds("delay", delay)? {
+            long if long.as_secs_f64() > libcfs::param::DAY.into() => {
+                Err(source.error(delay, "`delay` is at most a day"))
+            }
+            delay => Ok(Effect::Slow { nodes, delay }),
         }
     }
 
@@ -218,10 +258,11 @@ impl Fault {
                 Effect::Partition(raw.nodes(source, topology)?)
             }
             "link-down" => raw.link_down(source, topology)?,
+            "slow" => raw.slow(source, topology)?,
             "quiesce" => raw.quiesce(source, topology)?,
             "drop" => Effect::Drop(raw.drop_rule(source)?),
             other => {
-                let cause = format!("fault {other:?}: this version has crash, partition, link-down, quiesce and drop");
+                let cause = format!("fault {other:?}: this version has crash, partition, link-down, quiesce, drop and slow");
                 return Err(source.error(&raw.kind, cause));
             }
         };
@@ -241,6 +282,15 @@ impl Fault {
             Effect::LinkDown { .. } => "link-down",
             Effect::Quiesce => "quiesce",
             Effect::Drop(_) => "drop",
+            Effect::Slow { .. } => "slow",
+        }
+    }
+
+    /// For a crash, how long until the partners take over.
+    pub fn failover(&self) -> Option<Duration> {
+        match self.effect {
+            Effect::Crash { failover, .. } => failover,
+            _ => None,
         }
     }
 
@@ -248,6 +298,7 @@ impl Fault {
     pub fn nodes(&self) -> &[NodeId] {
         match &self.effect {
             Effect::Crash { nodes, .. }
+            | Effect::Slow { nodes, .. }
             | Effect::Partition(nodes)
             | Effect::LinkDown { nodes, .. } => nodes,
             Effect::Drop(_) | Effect::Quiesce => &[],

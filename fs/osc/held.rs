@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An object that is locked as a whole, for what has to see or set its end.
+
+use crate::{client::bytes_of, object::Object, Client};
+use ldlm::{Claim, Extent, LockUse, Mode};
+use libcfs::{
+    payload::{Page, PAGE_SIZE},
+    prelude::*,
+};
+use ptlrpc::wire::ost::ObjectId;
+
+/// Keeps every other client off an object. If one wants it meanwhile, a timer runs against us.
+pub struct HeldObject<'a> {
+    client: &'a Client,
+    object: Object,
+    lock: LockUse,
+}
+
+impl Client {
+    /// Waits for a write lock on all of `object`. A client that takes no callbacks cannot have one.
+    pub async fn hold(&self, object: ObjectId) -> Result<HeldObject<'_>> {
+        if !self.0.owner.takes_callbacks() {
+            return Err(EOPNOTSUPP);
+        }
+        let lock = self.lock(object, Claim::on_bytes(Mode::ProtectedWrite, Extent::ALL))?.await?;
+        Ok(HeldObject { client: self, object: self.0.owner.open(object)?, lock })
+    }
+}
+
+impl HeldObject<'_> {
+    /// Its size in bytes.
+    pub async fn size(&self) -> Result<u64> {
+        // In this order, a page that is written back in between is seen.
+        let cached = self.object.dirty_end();
+        Ok(self.client.remote(self.object.id(), self.lock.epoch()).size().await?.max(cached))
+    }
+
+    /// As [`Client::write`].
+    pub fn write(&self, first: u64, pages: &[Page]) -> Result {
+        bytes_of(first, pages.len())?;
+        self.object
+            .write(&self.lock, first, pages)
+            .map_err(|it| if it == ESTALE { EIO } else { it })
+    }
+
+    /// Cuts it to `size` bytes, or extends it with a hole.
+    pub async fn truncate(&self, size: u64) -> Result {
+        self.object.flush().await;
+        let outcome = self.client.remote(self.object.id(), self.lock.epoch()).truncate(size).await;
+        self.object.forget(size / PAGE_SIZE as u64..=u64::MAX / PAGE_SIZE as u64);
+        outcome.map(|()| self.object.note_change(self.lock.epoch()))
+    }
+
+    pub(crate) fn is_valid(&self) -> bool {
+        self.lock.is_valid()
+    }
+
+    pub(crate) async fn until_wanted(&self) {
+        self.lock.until_called_back().await;
+    }
+}

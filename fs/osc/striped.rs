@@ -1,0 +1,215 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file whose data is dealt out to several objects in turn.
+//!
+//! Reads and writes lock each object only while they work on it, and work on all at once. So a
+//! target that does not answer cannot make us late with another's lock.
+
+use crate::{Client, HeldObject, ReadPolicy};
+use core::{
+    future::{poll_fn, Future},
+    pin::Pin,
+    task::Poll,
+};
+use libcfs::{
+    future::{boxed, join_all, race, BoxFuture, Either},
+    payload::{Page, PAGE_SIZE},
+    prelude::*,
+    time::sleep,
+};
+use ptlrpc::{adaptive::patience_within, wire::ost::ObjectId};
+
+/// One of a file's objects.
+#[derive(Clone)]
+pub struct Stripe {
+    /// Its target.
+    pub client: Client,
+    /// Its name there.
+    pub object: ObjectId,
+}
+
+/// A file.
+pub struct StripedFile {
+    stripes: Vec<Stripe>,
+    geometry: Geometry,
+}
+
+/// Where a file's bytes are.
+#[derive(Clone, Copy)]
+struct Geometry {
+    count: u64,
+    /// The bytes that an object gets in each turn.
+    unit: u64,
+}
+
+impl Geometry {
+    /// How many of the file's first `size` bytes object `index` has.
+    fn share(self, index: u64, size: u64) -> u64 {
+        let (turns, rest) = (size / self.unit / self.count, size % (self.unit * self.count));
+        turns * self.unit + rest.saturating_sub(index * self.unit).min(self.unit)
+    }
+
+    /// The size of a file whose object `index` has `size` bytes, as far as that tells.
+    fn file_size(self, index: u64, size: u64) -> Option<u64> {
+        let Some(last) = size.checked_sub(1) else { return Some(0) };
+        let turn_start = (last / self.unit).checked_mul(self.unit * self.count)?;
+        turn_start.checked_add(index * self.unit + last % self.unit + 1)
+    }
+
+    fn object_of_page(self, page: u64) -> usize {
+        (page / (self.unit / PAGE) % self.count) as usize
+    }
+}
+
+const PAGE: u64 = PAGE_SIZE as u64;
+
+/// The outputs of `futures`, which run at once, or the first error once all have ended.
+async fn all<'a, T: Send, F: Future<Output = Result<T>> + Send + 'a>(
+    futures: impl IntoIterator<Item = F>,
+) -> Result<Vec<T>> {
+    join_all(futures)?.await.into_iter().try_vec_of_results()
+}
+
+impl StripedFile {
+    /// A file whose `stripes` get `pages_per_turn` pages each in turn.
+    pub fn new(stripes: Vec<Stripe>, pages_per_turn: u32) -> Result<Self> {
+        let (count, unit) = (stripes.len() as u64, u64::from(pages_per_turn) * PAGE);
+        let is_valid = count.checked_mul(unit).is_some_and(|turn| turn > 0);
+        is_valid.then_some(Self { stripes, geometry: Geometry { count, unit } }).ok_or(EINVAL)
+    }
+
+    /// As [`Client::write`].
+    pub async fn write(&self, first: u64, pages: &[Page]) -> Result {
+        let parts = self.deal_out(first, pages)?;
+        let parts = self.stripes.iter().zip(parts).filter(|(_, part)| !part.1.is_empty());
+        let writes = parts.map(|(stripe, (first, pages))| async move {
+            stripe.client.write(stripe.object, first, &pages).await
+        });
+        all(writes.try_vec()?).await.map(drop)
+    }
+
+    /// As [`Client::read`].
+    pub async fn read(&self, first: u64, count: usize, policy: ReadPolicy) -> Result<Vec<Page>> {
+        let end = crate::client::bytes_of(first, count)?.end + 1;
+        let reads = (0..).zip(&self.stripes).map(|(index, stripe)| async move {
+            let [from, to] =
+                [first * PAGE, end].map(|size| self.geometry.share(index, size) / PAGE);
+            match to - from {
+                0 => Ok(Vec::new()),
+                count => stripe.client.read(stripe.object, from, count as usize, policy).await,
+            }
+        });
+        let mut parts = all(reads.try_vec()?).await?.into_iter().map(Vec::into_iter).try_vec()?;
+        let next = |page| parts[self.geometry.object_of_page(page)].next().ok_or(EIO);
+        (first..end / PAGE).map(next).try_vec_of_results()
+    }
+
+    /// As [`Client::sync`].
+    pub async fn sync(&self) -> Result {
+        all(self.stripes.iter().map(|it| it.client.sync(it.object)).try_vec()?).await.map(drop)
+    }
+
+    /// As [`Client::size`].
+    pub async fn size(&self) -> Result<u64> {
+        self.size_from(
+            &all(self.stripes.iter().map(|it| it.client.size(it.object)).try_vec()?).await?,
+        )
+    }
+
+    /// Cuts the file to `size` bytes, or extends it with a hole.
+    pub async fn truncate(&self, size: u64) -> Result {
+        let (held, ()) = self.hold_all(|_| boxed(async { Ok(()) })).await?;
+        // Each lock is let go as soon as its own object is done.
+        let truncates = (0..).zip(held).map(|(index, held)| async move {
+            held.truncate(self.geometry.share(index, size)).await
+        });
+        all(truncates.try_vec()?).await.map(drop)
+    }
+
+    /// Writes `pages` behind the last page of the file, and returns the number of the first.
+    pub async fn append(&self, pages: &[Page]) -> Result<u64> {
+        let (held, sizes) =
+            self.hold_all(|held| boxed(all(held.iter().map(HeldObject::size).try_vec()?))).await?;
+        let first = self.size_from(&sizes)?.div_ceil(PAGE);
+        let parts = self.deal_out(first, pages)?;
+        let mut parts = held.iter().zip(&parts).filter(|(_, part)| !part.1.is_empty());
+        parts.try_for_each(|(held, (first, pages))| held.write(*first, pages)).map(|()| first)
+    }
+
+    /// Locks all objects, in their order so that two who do so cannot block each other, and then
+    /// runs `look`. If that keeps a lock from another client for long, it lets go and starts again.
+    async fn hold_all<T>(
+        &self,
+        look: impl for<'a> Fn(&'a [HeldObject<'a>]) -> Result<BoxFuture<'a, Result<T>>>,
+    ) -> Result<(Vec<HeldObject<'_>>, T)> {
+        'again: loop {
+            let mut held = Vec::with_capacity(self.stripes.len())?;
+            for stripe in &self.stripes {
+                let next = boxed(stripe.client.hold(stripe.object))?;
+                let Some(next) = self.unless_overdue(&held, next).await? else { continue 'again };
+                held.push(next)?;
+            }
+            let seen = self.unless_overdue(&held, look(&held)?).await;
+            if held.iter().all(HeldObject::is_valid) {
+                if let Some(seen) = seen? {
+                    return Ok((held, seen));
+                }
+            }
+        }
+    }
+
+    async fn unless_overdue<T>(
+        &self,
+        held: &[HeldObject<'_>],
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<Option<T>> {
+        let params = &self.stripes[0].client.import().rpc().params;
+        let mut wanted = held.iter().map(|held| boxed(held.until_wanted())).try_vec_of_results()?;
+        let overdue = async {
+            let any_wanted = poll_fn(|context| {
+                let mut polls = wanted.iter_mut().map(|it| Pin::new(it).poll(context));
+                polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+            });
+            any_wanted.await;
+            sleep(patience_within(params.ldlm_enqueue_min.seconds())).await;
+        };
+        match race(work, overdue).await {
+            Either::First(outcome) => outcome.map(Some),
+            Either::Second(()) => Ok(None),
+        }
+    }
+
+    /// For each object, its first page among `pages` and those that it gets.
+    fn deal_out(&self, first: u64, pages: &[Page]) -> Result<Vec<(u64, Vec<Page>)>> {
+        let start = crate::client::bytes_of(first, pages.len())?.start;
+        let part = |index| (self.geometry.share(index, start) / PAGE, Vec::new());
+        let mut parts = (0..self.geometry.count).map(part).try_vec()?;
+        for (number, page) in (first..).zip(pages) {
+            parts[self.geometry.object_of_page(number)].1.push(page.clone())?;
+        }
+        Ok(parts)
+    }
+
+    fn size_from(&self, sizes: &[u64]) -> Result<u64> {
+        let mut ends = (0..).zip(sizes).map(|(index, &size)| self.geometry.file_size(index, size));
+        ends.try_fold(0, |longest, end| Some(end?.max(longest))).ok_or(EFBIG)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shares_add_up_and_give_the_size_back() {
+        let geometry = Geometry { count: 3, unit: 10 };
+        for size in 0..100 {
+            let shares = [0, 1, 2].map(|index| geometry.share(index, size));
+            let counted =
+                [0, 1, 2].map(|it| (0..size).filter(|byte| byte / 10 % 3 == it).count() as u64);
+            assert_eq!(shares, counted);
+            let ends = (0..).zip(shares).map(|(index, share)| geometry.file_size(index, share));
+            assert_eq!(ends.max(), Some(Some(size)));
+        }
+    }
+}

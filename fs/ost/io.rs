@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads and writes. For a client without a lock the target takes one, but only for the step in the
+//! store: the data moves before or after, so that such clients do not wait for each other's.
+
+use crate::{ObjectTarget, MAX_REQUEST};
+use ldlm::{Claim, Extent, LocalLock, Mode, Namespace};
+use libcfs::{
+    payload::Payload,
+    prelude::*,
+    sync::{Permit, Semaphore},
+};
+use osd::Span;
+use ptlrpc::{
+    wire::{
+        ost::{Attributes, IoRequest, BULK_PORTAL},
+        Segments,
+    },
+    Incoming, Response,
+};
+use tgt::Change;
+use zerocopy::little_endian::U32;
+
+pub(crate) fn extent_of(io: &IoRequest<'_>) -> Extent {
+    let (start, end) = io.span();
+    Extent { start, end }
+}
+
+pub(crate) async fn read(
+    target: &ObjectTarget,
+    request: &Incoming,
+    transfers: &Semaphore,
+) -> Result<Response> {
+    let io = IoRequest::decode(&request.message)?;
+    let lock = lock_for(target, request, &io, Mode::ProtectedRead).await?;
+    let _room = room_for(&io, transfers).await;
+    let spans =
+        io.extents.iter().map(|it| Span { offset: it.offset.get(), len: it.len.get() as usize });
+    let data = target.storage.store.read(io.object.number(), &spans.try_vec()?)?;
+    drop(lock);
+    let len = data.len();
+    let response = Response::new(Segments::of(&Attributes::naming(io.object))?.and(b"")?);
+    if len > 0 {
+        request.send_bulk(BULK_PORTAL, data).await?;
+    }
+    Ok(response.with_count(len))
+}
+
+pub(crate) async fn write(
+    target: &ObjectTarget,
+    request: &Incoming,
+    transfers: &Semaphore,
+) -> Result<Response> {
+    let io = IoRequest::decode(&request.message)?;
+    // A large write waits for its lock without its data, whose room the lock's holder may need.
+    let early_lock = match is_large(&io) {
+        true => lock_for(target, request, &io, Mode::ProtectedWrite).await?,
+        false => None,
+    };
+    let room = room_for(&io, transfers).await;
+    let data = request.fetch_bulk(BULK_PORTAL, io.data_len()).await?;
+    let lock = match early_lock {
+        None => lock_for(target, request, &io, Mode::ProtectedWrite).await?,
+        lock => lock,
+    };
+
+    let (mut change, mut position) = (Change::begin(&target.storage, request).await?, 0);
+    for extent in io.extents {
+        let len = extent.len.get() as usize;
+        change.transaction.write(
+            io.object.number(),
+            extent.offset.get(),
+            data.slice(position, len),
+        )?;
+        position += len;
+    }
+    change.changes(io.object.number())?;
+    if io.is_without_lock() {
+        change.make_synchronous();
+    }
+    let statuses = Vec::filled(U32::ZERO, io.extents.len())?;
+    let segments = Segments::of(&Attributes::naming(io.object))?.and(&statuses[..])?;
+    let export = request.export()?;
+    let answer = change.apply(Response::new(segments), |sequence| {
+        let (target, client, object, head) = (export.target().name(), export.client(), io.object, head_of(&data));
+        event!(
+            "write.applied target={target} client={client} object={object} head={head:#x} sequence={}",
+            sequence.0
+        );
+    })?;
+    drop((lock, room));
+    answer.await
+}
+
+/// A replay needs a lock too: if it is late, others may have cached the object since.
+async fn lock_for(
+    target: &ObjectTarget,
+    request: &Incoming,
+    io: &IoRequest<'_>,
+    mode: Mode,
+) -> Result<Option<LocalLock>> {
+    if !io.is_without_lock() && !request.is_replay() {
+        return Ok(None);
+    }
+    let claim = Claim::on_bytes(mode, extent_of(io));
+    Namespace::lock_instead_of_client(&target.locks, request, io.object.into(), claim)
+        .await
+        .map(Some)
+}
+
+/// A transfer that is no larger than a request is bounded as requests are.
+fn is_large(io: &IoRequest<'_>) -> bool {
+    io.data_len() > MAX_REQUEST
+}
+
+async fn room_for(io: &IoRequest<'_>, transfers: &Semaphore) -> Option<Permit> {
+    if is_large(io) {
+        Some(transfers.acquire().await)
+    } else {
+        None
+    }
+}
+
+/// The first eight bytes, by which a checker can tell one write from another.
+fn head_of(data: &Payload) -> u64 {
+    let mut head = [0; 8];
+    data.copy_to(&mut head);
+    u64::from_le_bytes(head)
+}

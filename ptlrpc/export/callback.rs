@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests from a target to its client.
+
+use crate::{
+    adaptive::Timeout,
+    exchange::{report_timeout, Attempt, Exchange},
+    wire::Body,
+    Export, Reply, Request,
+};
+use libcfs::{
+    future::{race, Either},
+    prelude::*,
+};
+
+impl Export {
+    /// Sends `request` to the client once, and returns its reply whatever the status. `promised`
+    /// hears by when each early reply says that it will come.
+    ///
+    /// A reconnect ends the attempt with `ESTALE`: the request was probably lost with the old
+    /// connection, and the client may have moved.
+    pub async fn call_back(
+        &self,
+        request: &Request,
+        is_resent: bool,
+        promised: impl Fn(Instant),
+    ) -> Result<Reply> {
+        let (rpc, portal) = (&*self.target.rpc, request.channel.request_portal);
+        let (attempt, connection) = {
+            let session = self.session.lock();
+            if session.is_closed {
+                return Err(ESTALE);
+            }
+            let timeout = session.estimates.timeout(portal, rpc.bounds());
+            let timeout = timeout.unwrap_or(Timeout::fixed(rpc.obd_params.ldlm_timeout.get()));
+            let (link, timeout) = (&session.link, timeout.within(request.patience));
+            let attempt = Attempt {
+                from: Some(link.own_nid),
+                export: session.record.import,
+                flags: if is_resent { Body::RESENT } else { 0 },
+                ..Attempt::first(link.client_nid, rpc.new_xid(), timeout)
+            };
+            (attempt, link.number)
+        };
+        let mut exchange = Exchange::start(rpc, request, &attempt)?;
+        let sent = exchange.deadline.sent;
+        match race(exchange.finish(promised), self.until_disconnected(connection)).await {
+            Either::First(Ok(reply)) => {
+                let estimates = &mut self.session.lock().estimates;
+                estimates.learn(portal, &reply.message.body, now() - sent, rpc.bounds());
+                Ok(reply)
+            }
+            Either::First(Err(ETIMEDOUT)) => {
+                report_timeout(self.target.name(), request.opcode, &attempt, sent);
+                Err(ETIMEDOUT)
+            }
+            Either::First(Err(error)) => Err(error),
+            Either::Second(()) => Err(ESTALE),
+        }
+    }
+}

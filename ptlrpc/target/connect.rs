@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Serving a connect: from a new client, a known one, or one from before a restart.
+
+use super::{clients::Clients, ClientRecord, Remembered, Stage, Target};
+use crate::{
+    export::Link,
+    wire::{
+        connect::{ConnectRequest, LATE, RECONNECT, RECOVERING, REPLAYABLE},
+        Segments,
+    },
+    Export, Incoming, Ptlrpc, Response, MAX_CHANGES,
+};
+use libcfs::prelude::*;
+use obdclass::Handle;
+
+/// Twice the largest cluster that we know of.
+const MAX_EXPORTS: usize = 1 << 18;
+
+impl Target {
+    /// Answers only when the client's record is durable, so no crash can make it a stranger.
+    pub(crate) async fn connect(rpc: &Ptlrpc, incoming: &Incoming) -> Result<Response> {
+        let (export, mut response) = Self::take_connect(rpc, incoming)?;
+        if !export.session.lock().is_recorded {
+            export.target.commit().await?;
+            export.session.lock().is_recorded = true;
+        }
+        response.last_committed = export.last_committed();
+        Ok(response)
+    }
+
+    fn take_connect(rpc: &Ptlrpc, incoming: &Incoming) -> Result<(Arc<Export>, Response)> {
+        let (request, nid) = (ConnectRequest::decode(&incoming.message)?, incoming.source);
+        let Some(target) = rpc.targets.lock().get(&request.target).cloned() else {
+            error!(
+                "{}: not available for connect from {nid} (no target). If you are running an HA \
+                 pair check that the target is mounted on the other server.",
+                request.target
+            );
+            return Err(ENODEV);
+        };
+        let max_changes = target.observer().ok_or(ENODEV)?.max_changes().clamp(1, MAX_CHANGES);
+        // Only a record that survives a crash lets us tell the client of one.
+        let is_pingless = rpc.params.suppress_pings.is_on()
+            && target.ledger.is_some()
+            && rpc.lnet().hears_of_deaths_on(nid.net());
+        let link = Link {
+            number: incoming.message.body.connection.get(),
+            client_nid: nid,
+            own_nid: incoming.destination,
+            agreed: request.data.answer(target.instance, max_changes, is_pingless),
+        };
+        let mut response = Response::new(Segments::of(&link.agreed)?);
+        target.open_window(incoming.message.body.service_time.get());
+
+        let mut clients = target.clients.lock();
+        let export = match clients.connected.get(&request.client).cloned() {
+            _ if clients.observer.is_none() => return Err(ENODEV),
+            Some(export) => {
+                response.operation_flags = RECONNECT;
+                target.reconnect(&mut clients, &export, &request, link).map(|()| export)?
+            }
+            None => Self::admit(&target, &mut clients, &request, link)?,
+        };
+        let session = export.session.lock();
+        response.export = export.handle;
+        response.operation_flags |= match session.record.absence {
+            Some(_) => REPLAYABLE | RECOVERING | LATE,
+            None if target.is_recovering() => REPLAYABLE | RECOVERING,
+            None => REPLAYABLE,
+        };
+        drop(session);
+        drop(clients);
+        Ok((export, response))
+    }
+
+    fn admit(
+        this: &Arc<Self>,
+        clients: &mut Clients,
+        request: &ConnectRequest,
+        link: Link,
+    ) -> Result<Arc<Export>> {
+        let (name, client, nid) = (this.name(), request.client, link.client_nid);
+        let earlier = clients.awaited.get(&client).map(|it| it.record);
+        let is_expected = earlier.is_some_and(|record| record.absence.is_none());
+        if earlier.is_some_and(|record| record.import != request.import) {
+            return Err(EALREADY);
+        }
+        if !is_expected && this.is_recovering() {
+            warn!("{name}: Denying connection for new client {client} (at {nid}), waiting for known clients to recover");
+            return Err(EBUSY);
+        }
+        if earlier.is_none() && clients.len() >= MAX_EXPORTS {
+            return Err(EBUSY);
+        }
+        let extensions = Some(request.data).filter(|_| link.agreed.has_extensions());
+        let record = earlier.unwrap_or(ClientRecord {
+            client,
+            export: Handle::random(),
+            import: request.import,
+            nid,
+            incarnation: extensions.map_or(0, |data| data.incarnation.get()),
+            is_pingless: link.agreed.is_pingless(),
+            absence: None,
+        });
+        let new = Remembered { record, replies: Vec::new() };
+        let export = Export::new(this.clone(), clients.awaited.get(&client).unwrap_or(&new), link)?;
+        if let Err(error) = this.enrol(clients, &export, earlier.is_none()) {
+            this.strike_off(clients, &export);
+            if earlier.is_none() {
+                clients.unindex(&record);
+            }
+            return Err(error);
+        }
+        clients.awaited.remove(&client);
+        if is_expected {
+            this.advance(&mut export.session.lock(), Stage::Requests);
+        }
+        event!("export.connected target={name} client={client} nid={nid}");
+        Ok(export)
+    }
+
+    fn enrol(&self, clients: &mut Clients, export: &Arc<Export>, is_new: bool) -> Result {
+        clients.connected.insert(export.client, export.clone())?;
+        self.rpc.exports.insert(export.handle, export.clone())?;
+        let link = export.session.lock().link;
+        self.take_link(clients, export, link, is_new)
+    }
+
+    fn reconnect(
+        &self,
+        clients: &mut Clients,
+        export: &Arc<Export>,
+        request: &ConnectRequest,
+        link: Link,
+    ) -> Result {
+        let session = export.session.lock();
+        // Either another client claims this name, or the request was overtaken by a later one.
+        if request.import != session.record.import || link.number <= session.link.number {
+            return Err(EALREADY);
+        }
+        drop(session);
+        self.take_link(clients, export, link, false)?;
+        info!("{}: Client {} (at {}) reconnecting", self.name(), export.client, link.client_nid);
+        Ok(())
+    }
+
+    /// Brings the client's record, the index and the ping evictor up to date with `link`.
+    fn take_link(
+        &self,
+        clients: &mut Clients,
+        export: &Arc<Export>,
+        link: Link,
+        is_new: bool,
+    ) -> Result {
+        let mut session = export.session.lock();
+        let (old, is_pingless) = (session.record, link.agreed.is_pingless());
+        let record = ClientRecord { nid: link.client_nid, is_pingless, ..old };
+        if session.place.is_none() && !is_pingless {
+            let enrol =
+                |roster: &mut super::Roster<_>| roster.add(export.clone(), now(), self.pace());
+            session.place = Some(self.roster.update(enrol)?);
+        }
+        if is_new || record != old {
+            clients.index(&record)?;
+            let saved = self.save(&record);
+            if record.nid != old.nid {
+                clients.unindex(if saved.is_ok() { &old } else { &record });
+            }
+            saved?;
+            (session.record, session.is_recorded) = (record, false);
+        } else if session.link.number == link.number {
+            session.is_recorded = true;
+        }
+        if let Some(place) = session.place.take_if(|_| is_pingless) {
+            self.roster.lock().remove(place);
+        }
+        session.link = link;
+        session.notify();
+        self.hear(&session);
+        Ok(())
+    }
+}
