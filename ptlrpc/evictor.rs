@@ -108,6 +108,7 @@ impl Target {
     }
 
     /// Notes an RPC from the client of `session`, in constant time.
+    #[inline(never)] // The benchmark counts its instructions.
     pub(crate) fn hear(&self, session: &Session) {
         let mut roster = self.roster.lock();
         if session.place.as_ref().is_some_and(|place| roster.hear(place, now(), self.pace())) {

@@ -4,5 +4,5 @@
 
 crate::parameters! {
     /// Room for unread events, in KiB; 0 records none.
-    event_buffer_kb: Number = Spec::number(0, 0, 65536).writable();
+    event_buffer_kb: Number = Spec::number(0, 0, 1 << 20).writable();
 }

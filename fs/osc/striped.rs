@@ -57,7 +57,8 @@ impl Geometry {
     }
 
     fn object_of_page(self, page: u64) -> usize {
-        (page / (self.unit / PAGE) % self.count) as usize
+        let turn = page.checked_div(self.unit / PAGE);
+        turn.and_then(|turn| turn.checked_rem(self.count)).unwrap_or(0) as usize
     }
 }
 

@@ -14,8 +14,7 @@ use ptlrpc::Incoming;
 pub struct LocalLock {
     namespace: Arc<Namespace>,
     pub(super) lock: Arc<ServerLock>,
-    /// Whether it has been granted, and still is the target's.
-    is_held: bool,
+    is_in_journal: bool,
 }
 
 impl Namespace {
@@ -35,7 +34,9 @@ impl Namespace {
                 return Err(ENOTCONN);
             }
         }
-        Ok(local.held())
+        // A replay in a recovery does what was done before the locks that clients now have.
+        let is_of_the_past = request.is_replay() && request.export()?.absent_from().is_none();
+        Ok(if is_of_the_past { local } else { local.held() })
     }
 
     /// Takes a lock that needs no wait, and otherwise disturbs nobody and fails with `EAGAIN`.
@@ -46,7 +47,7 @@ impl Namespace {
             return Err(EAGAIN);
         }
         Self::add(this, &mut shard, &lock, false)?;
-        Ok(LocalLock { namespace: this.clone(), lock, is_held: false }.held())
+        Ok(LocalLock { namespace: this.clone(), lock, is_in_journal: false }.held())
     }
 
     /// As [`Self::lock`], for a client that reads or writes without a lock of its own. While many
@@ -67,7 +68,7 @@ impl LocalLock {
     fn ask(namespace: &Arc<Namespace>, resource: ResourceName, claim: Claim) -> Result<Self> {
         let lock = ServerLock::new(resource, claim, None)?;
         Namespace::add(namespace, &mut namespace.shard(resource).lock(), &lock, false)?;
-        Ok(Self { namespace: namespace.clone(), lock, is_held: false })
+        Ok(Self { namespace: namespace.clone(), lock, is_in_journal: false })
     }
 
     fn held(mut self) -> Self {
@@ -76,14 +77,14 @@ impl LocalLock {
         let claim = self.lock.state.lock().claim;
         event!("lock.granted target={target} resource={resource} lock={lock} {claim}");
         event!("lock.used lock={lock}");
-        self.is_held = true;
+        self.is_in_journal = true;
         self
     }
 }
 
 impl Drop for LocalLock {
     fn drop(&mut self) {
-        if self.is_held {
+        if self.is_in_journal {
             event!("lock.released lock={}", self.lock.handle);
         }
         let is_handed_over = self.lock.state.lock().remote.is_some();

@@ -3,7 +3,8 @@
 //! Tests that take several guests. `scripts/guest-tests` runs them.
 
 mod admin;
-
+mod failover;
+mod lustre_ost;
 mod o2ib;
 mod routed;
 mod tcp;
@@ -50,6 +51,7 @@ fn trial(&(name, needs, test): &Test) -> Trial {
 fn main() {
     // The guests of one test need all the CPUs that there are.
     let arguments = Arguments { test_threads: Some(1), ..Arguments::from_args() };
-    let tests = [admin::TESTS, unload::TESTS, tcp::TESTS, o2ib::TESTS];
+    let tests =
+        [admin::TESTS, unload::TESTS, failover::TESTS, lustre_ost::TESTS, tcp::TESTS, o2ib::TESTS];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

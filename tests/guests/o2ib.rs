@@ -84,7 +84,7 @@ fn bulk_and_faults(lab: &Lab) -> Result<()> {
     await_progress(&mut client)?;
 
     // The server goes with traffic in flight, and the client while it dials a silent peer.
-    unload(&mut server, "ost")?;
+    unload(&mut server, "ost tgt osd")?;
     lab.rig.set_isolated(&server, true);
     client
         .wait_for("lctl ping 10.0.0.1@o2ib 1 || true; rdma resource show cm_id | grep -v LISTEN")?;

@@ -2,7 +2,7 @@
 
 //! One of our routers between real Lustre's nodes, and a real router between ours.
 
-use crate::Lab;
+use crate::{lustre_ost, Lab};
 use anyhow::{ensure, Result};
 use lustre_lab::qemu::Host;
 
@@ -56,15 +56,8 @@ pub(crate) fn lustre_through_our_router(lab: &Lab, net: &NetKind) -> Result<()> 
     net.configure_all([&mut client, &mut router, &mut server])?;
     router.run("modprobe lnet; lctl network up")?;
     let nid = net.server_nid();
-    server.run(&format!(
-        "modprobe lustre; modprobe osd_wbcfs; mkdir /mnt/mdt /mnt/ost
-        export OSD_WBC_FSNAME=lustre OSD_WBC_INDEX=0 OSD_WBC_MGS_NID={nid}
-        OSD_WBC_TGT_TYPE=MDT OSD_WBC_PRIMARY_MDT=1 mount -t lustre lustre-wbcfs /mnt/mdt
-        OSD_WBC_TGT_TYPE=OST mount -t lustre lustre-wbcfs /mnt/ost"
-    ))?;
-    client.run(&format!(
-        "modprobe lustre; mkdir /mnt/lustre; mount -t lustre {nid}:/lustre /mnt/lustre"
-    ))?;
+    lustre_ost::start_targets(&mut server, &nid)?;
+    lustre_ost::mount(&mut client, &nid)?;
     client.run("head -c 256M /dev/urandom >/tmp/data")?;
     client.run("dd if=/tmp/data of=/mnt/lustre/data bs=1M conv=fsync")?;
     client

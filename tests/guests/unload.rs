@@ -33,6 +33,6 @@ fn over_gni_and_tcp(lab: &Lab) -> Result<()> {
     router.run("echo quiesce >/sys/fs/kgnilnd/control; dmesg | grep 'LNet: Quiesce start: hardware quiesce'")?;
     lab.rig.set_isolated(&router, true);
     unload(&mut router, "lctl network down; rmmod kgnilnd ksocklnd lnet")?;
-    unload(&mut server, "rmmod ost ldlm ptlrpc ksocklnd lnet")?;
+    unload(&mut server, "rmmod ost tgt osd ldlm ptlrpc ksocklnd lnet")?;
     unload(&mut client, "rmmod lustre_workload osc ldlm ptlrpc kgnilnd ksocklnd lnet")
 }

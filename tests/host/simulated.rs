@@ -10,12 +10,19 @@ mod simulated {
     mod admin;
     mod cache;
     mod checker;
+    mod contention;
+    mod lock_manager;
     mod manual;
     mod network;
     mod o2ib;
     mod o2ib_wire;
+    mod pings;
     mod recovery;
+    mod restart;
     mod routing;
     mod rpc;
     mod scenario_files;
+    mod status_files;
+    mod striping;
+    mod timeouts;
 }

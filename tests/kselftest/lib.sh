@@ -63,6 +63,17 @@ start_file_system() {
 	eventually happened import.connected $#
 }
 
+# usage: probe RESULT ARGUMENT...
+# Runs one operation on a striped file, which has to succeed with that value.
+probe() {
+	local expected=$1
+	shift
+	lctl set_param -n "workload.probe=$*" >/dev/null
+	eventually happened probe.end
+	same "status=0 value=$expected" sed -n 's/.* probe.end //p' "$EVENTS"
+	sed -i /probe.end/d "$EVENTS"
+}
+
 unload_all() {
 	local module
 	[ ! -d /sys/module/lnet ] || [ -d /sys/module/ptlrpc ] || lctl network down >/dev/null

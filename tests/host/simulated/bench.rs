@@ -3,6 +3,7 @@
 //! Simulated machines that a test wires up and calls into by hand.
 
 use libcfs::{
+    error::Result,
     host::{Machine, World},
     module,
     payload::Page,
@@ -10,11 +11,13 @@ use libcfs::{
     time::seconds,
 };
 use lustre_lab::MODULES;
-use osc::{Client, Clients};
+use osc::{Client, Clients, ReadPolicy};
+use ptlrpc::wire::ost::ObjectId;
 use std::future::Future;
 
 pub(crate) const SERVER: &str = "10.16.0.1@tcp";
 pub(crate) const TARGET: &str = "lustre-OST0000";
+pub(crate) const OBJECT: ObjectId = ObjectId::numbered(1);
 
 pub(crate) struct Bench(pub(crate) World);
 
@@ -42,6 +45,13 @@ impl Bench {
         server
     }
 
+    /// A server whose target is on its drive.
+    pub(crate) fn durable_server(&self, options: &[&str]) -> Machine {
+        let server = self.machine(&["10.16.0.1"], options, "ost");
+        start_durable_target(&server);
+        server
+    }
+
     pub(crate) fn client(&self, number: u8, options: &[&str]) -> Node {
         let machine = self.machine(&[&format!("10.16.2.{number}")], options, "osc");
         machine.write("/sys/fs/lustre/osc/start", &format!("a-osc {TARGET} {SERVER}")).unwrap();
@@ -51,6 +61,40 @@ impl Bench {
 
     pub(crate) fn pass(&self, count: u32) {
         self.0.run_for(seconds(count));
+    }
+}
+
+pub(crate) fn start_durable_target(server: &Machine) {
+    server.write("/sys/fs/lustre/obdfilter/start", &format!("{TARGET} /srv/lustre/ost")).unwrap();
+}
+
+/// Cuts the power of a server with a durable target, and starts it again at once.
+pub(crate) fn restart(server: &Machine) {
+    server.crash();
+    server.power_on();
+    server.modprobe("ost").unwrap();
+    start_durable_target(server);
+}
+
+fn parameter_path(machine: &Machine, name: &str) -> String {
+    let ending = format!("lustre/{}", name.replace('.', "/"));
+    machine.files().into_iter().find(|path| path.ends_with(&ending)).expect(name)
+}
+
+/// As `lctl get_param -n`, without wildcards.
+pub(crate) fn get(machine: &Machine, name: &str) -> String {
+    machine.read(&parameter_path(machine, name)).unwrap().trim_end().into()
+}
+
+/// As `lctl set_param`, without wildcards.
+pub(crate) fn set(machine: &Machine, name: &str, value: &str) -> Result {
+    machine.write(&parameter_path(machine, name), value).map(drop)
+}
+
+/// Has `service` hold its ordinary requests back for `seconds`.
+pub(crate) fn delay(machine: &Machine, service: &str, seconds: &str) {
+    for (name, value) in [("delay_min", seconds), ("delay_max", seconds), ("policies", "delay")] {
+        set(machine, &format!("{service}.nrs_{name}"), value).unwrap();
     }
 }
 
@@ -68,6 +112,26 @@ impl Node {
         application: impl FnOnce(Client) -> F,
     ) -> F::Output {
         self.0.enter(|| block_on(application(current_client())).unwrap())
+    }
+
+    pub(crate) fn write(&self, first: u64, count: usize, byte: u8) {
+        self.run(|client| async move { client.write(OBJECT, first, &pages(byte, count)).await })
+            .unwrap();
+    }
+
+    /// The byte that fills each page.
+    pub(crate) fn read(&self, first: u64, count: usize) -> Vec<u8> {
+        self.run(|client| async move {
+            let pages = client.read(OBJECT, first, count, ReadPolicy::Cached).await.unwrap();
+            assert!(pages
+                .iter()
+                .all(|page| page.bytes().iter().all(|&byte| byte == page.bytes()[0])));
+            pages.iter().map(|page| page.bytes()[0]).collect()
+        })
+    }
+
+    pub(crate) fn sync(&self) -> Result {
+        self.run(|client| async move { client.sync(OBJECT).await })
     }
 
     /// Starts an application, which runs for as long as the result is kept.

@@ -2,37 +2,13 @@
 
 //! The write-back cache and its locks.
 
-use super::bench::{drop_rule, events, has_logged, pages, Bench, Node, SERVER, TARGET};
+use super::bench::{drop_rule, events, has_logged, Bench, OBJECT, SERVER, TARGET};
 use libcfs::{
-    error::{code::*, Result},
+    error::code::*,
     time::{now, seconds, within},
 };
 use osc::ReadPolicy;
 use ptlrpc::wire::ost::ObjectId;
-
-const OBJECT: ObjectId = ObjectId::numbered(1);
-
-impl Node {
-    fn write(&self, first: u64, count: usize, byte: u8) {
-        self.run(|client| async move { client.write(OBJECT, first, &pages(byte, count)).await })
-            .unwrap();
-    }
-
-    /// The byte that fills each page.
-    fn read(&self, first: u64, count: usize) -> Vec<u8> {
-        self.run(|client| async move {
-            let pages = client.read(OBJECT, first, count, ReadPolicy::Cached).await.unwrap();
-            assert!(pages
-                .iter()
-                .all(|page| page.bytes().iter().all(|&byte| byte == page.bytes()[0])));
-            pages.iter().map(|page| page.bytes()[0]).collect()
-        })
-    }
-
-    fn sync(&self) -> Result {
-        self.run(|client| async move { client.sync(OBJECT).await })
-    }
-}
 
 #[test]
 fn dirty_data_stays_in_the_cache_until_another_client_wants_it() {

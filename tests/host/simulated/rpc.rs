@@ -34,7 +34,11 @@ impl Handler for SlowHandler {
     }
 }
 
-struct Indifferent;
+fn taking(service: u32) -> Request {
+    Request::new(Opcode::OST_SYNC, ost::REQUESTS, Segments::of(&service).unwrap())
+}
+
+pub(crate) struct Indifferent;
 
 impl TargetObserver for Indifferent {
     fn client_gone(&self, _: Handle, _: Departure) {}
@@ -95,10 +99,11 @@ impl Pair {
 
     /// The answer to a modifying request that takes `service` seconds, and the seconds until then.
     fn call(&self, service: u32) -> (Result<u32>, u64) {
+        self.send(taking(service).modifying())
+    }
+
+    fn send(&self, request: Request) -> (Result<u32>, u64) {
         let (import, started) = (self.import.clone(), now());
-        let request =
-            Request::new(Opcode::OST_SYNC, ost::REQUESTS, Segments::of(&service).unwrap())
-                .modifying();
         let call = async move { import.call(import.epoch(), &request).await?.status() };
         (self.client.enter(|| block_on(call).unwrap()), (now() - started).as_secs())
     }
@@ -155,6 +160,63 @@ fn a_request_that_outlasts_at_max_is_resent_while_it_runs_and_still_runs_once() 
     assert_eq!(pair.call(70), (Ok(1), 70));
     assert_eq!(events(&pair.client, "rpc.timeout").len(), 2);
     assert_eq!(pair.call(0).0, Ok(2));
+}
+
+/// LU-4578.
+#[test]
+fn no_number_of_early_replies_passes_at_max() {
+    let pair = Pair::new(&["ptlrpc at_max=100"]);
+    pair.call(400).0.unwrap();
+    let seen = events(&pair.client, "rpc.");
+    let longest = |key| {
+        let values =
+            seen.iter().filter_map(|(_, event)| event.split_once(key)?.1.parse::<u32>().ok());
+        values.max()
+    };
+    assert_eq!((longest("service="), longest("waited=")), (Some(100), Some(105)));
+}
+
+/// LU-793 and LU-14594.
+#[test]
+fn a_reconnect_is_taken_while_a_request_runs_and_the_reply_to_the_old_copy_is_not() {
+    let pair = Pair::new(&["ptlrpc at_max=20"]);
+    let (import, tasks) = (pair.import.clone(), pair.client.enter(|| Scope::new().unwrap()));
+    let answer = Arc::new(AtomicUsize::new(0));
+    let noted = answer.clone();
+    let call = async move {
+        let reply = import.call(import.epoch(), &taking(30)).await.unwrap();
+        noted.store(reply.status().unwrap() as usize, Relaxed);
+    };
+    pair.client.enter(|| tasks.spawn(call).unwrap());
+    pair.bench.pass(26);
+    assert_eq!(pair.client.enter(|| pair.import.state_name()), "FULL");
+    assert!(has_logged(&pair.client, "Connection restored"));
+    // The first copy is answered at 30 s, while the second waits for its own turn.
+    pair.bench.pass(10);
+    assert_eq!(answer.load(Relaxed), 0);
+    pair.client.enter(|| drop(tasks));
+}
+
+/// LU-5528.
+#[test]
+fn a_resend_takes_early_replies_as_the_first_copy_did() {
+    let pair = Pair::new(&[]);
+    drop_rule(&pair.server, "add 0 opcode=OST_SYNC message=request count=1");
+    assert_eq!(pair.call(60), (Ok(1), 16 + 60));
+}
+
+/// LU-19076.
+#[test]
+fn a_resend_that_follows_the_reply_is_answered_at_once_and_not_run() {
+    let pair = Pair::new(&[]);
+    drop_rule(&pair.server, "add 0 opcode=OST_SYNC message=reply count=1");
+    assert_eq!((pair.call(0), pair.call(0)), ((Ok(1), 16), (Ok(2), 0)));
+}
+
+#[test]
+fn network_latency_has_a_floor_of_its_own() {
+    let pair = Pair::new(&["ptlrpc at_min=40", "ptlrpc at_net_min=2"]);
+    assert_eq!(pair.cost_of_a_loss(), 55 + 2);
 }
 
 #[test]

@@ -33,6 +33,8 @@ impl Simulation {
             for option in topology.options(node) {
                 machine.add_option(&option.module, &option.name, &option.value);
             }
+            // Code takes no time here, so a busy server records far more than a guest could.
+            machine.add_option("libcfs", "event_buffer_kb", "1048576");
             machine
         };
         Self { machines: topology.all_nodes().map(add_machine).collect(), world, seed }

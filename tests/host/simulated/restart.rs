@@ -1,0 +1,490 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An object target through crashes: replay, the recovery window, and clients that come late.
+
+use super::{
+    bench::{
+        delay, drop_rule, events, get, has_logged, pages, restart, set, start_durable_target,
+        Bench, Node, OBJECT, TARGET,
+    },
+    lab::{assert_between, Cluster},
+};
+use libcfs::{
+    error::code::*,
+    host::Machine,
+    time::{now, seconds},
+};
+use lustre_lab::event::What;
+use osc::ReadPolicy;
+use ptlrpc::wire::ost::ObjectId;
+
+/// Nothing is committed unless somebody waits for it.
+const LAZY: &[&str] = &["osd commit_interval_ms=3600000"];
+const OTHER: ObjectId = ObjectId::numbered(2);
+
+fn status(server: &Machine) -> String {
+    get(server, "obdfilter.lustre-OST0000.recovery_status")
+}
+
+fn tune(server: &Machine, name: &str, value: &str) {
+    set(server, &format!("obdfilter.{TARGET}.{name}"), value).unwrap();
+}
+
+impl Node {
+    /// Gets a write to the target, which answers it and need not commit it.
+    fn send(&self, object: ObjectId, page: u64, byte: u8) {
+        self.run(move |client| async move {
+            client.write(object, page, &pages(byte, 1)).await.unwrap();
+            client.read(object, page, 1, ReadPolicy::Direct).await.map(drop).unwrap();
+        });
+    }
+}
+
+/// LU-1573: the replay has the bytes of the write, whatever has become of its pages.
+#[test]
+fn uncommitted_writes_and_locks_come_back_within_seconds() {
+    let bench = Bench::new();
+    let (server, writer, reader) = (
+        bench.durable_server(LAZY),
+        bench.client(1, &["osc writeback_delay=600"]),
+        bench.client(2, &[]),
+    );
+    (0..3).for_each(|page| writer.send(OBJECT, page, 1));
+    writer.write(2, 1, 2);
+    assert_eq!(status(&server), "status: INACTIVE");
+    restart(&server);
+    assert_eq!(status(&server), "status: WAITING_FOR_CLIENTS");
+    bench.pass(3);
+    let status = status(&server);
+    assert!(
+        status.starts_with("status: COMPLETE")
+            && status.contains("completed_clients: 2/2\nreplayed_requests: 3\n"),
+        "{status}"
+    );
+    assert!(events(&server, "write.applied")
+        .iter()
+        .all(|it| it.1.contains("head=0x101010101010101 ")));
+    assert_eq!(reader.read(0, 3), [1, 1, 2]);
+    assert_eq!(writer.sync(), Ok(()));
+    let states = get(&writer.0, "osc.a-osc.state");
+    assert!(["REPLAY ", "REPLAY_LOCKS", "REPLAY_WAIT"].iter().all(|state| states.contains(state)));
+}
+
+#[test]
+fn replays_of_different_clients_keep_their_order_whoever_comes_back_first() {
+    let bench = Bench::new();
+    let (server, clients) =
+        (bench.durable_server(LAZY), [1, 2].map(|number| bench.client(number, &[])));
+    tune(&server, "commit_on_sharing", "0");
+    (1..=4).for_each(|byte| clients[usize::from(byte % 2)].send(OBJECT, 0, byte));
+    clients[1].0.set_isolated(true);
+    restart(&server);
+    bench.pass(20);
+    assert!(status(&server)
+        .contains("connected_clients: 1/2\ncompleted_clients: 0\nreplayed_requests: 0"));
+    clients[1].0.set_isolated(false);
+    assert_eq!(bench.client(3, &[]).read(0, 1), [4]);
+    assert_eq!(clients.each_ref().map(Node::sync), [Ok(()), Ok(())]);
+}
+
+/// What becomes of a client whose write follows that of one that never comes back.
+fn built_on_an_absent_client(commit_on_sharing: &str) -> libcfs::error::Result {
+    let bench = Bench::new();
+    let (server, absent, present) =
+        (bench.durable_server(LAZY), bench.client(1, &[]), bench.client(2, &[]));
+    tune(&server, "commit_on_sharing", commit_on_sharing);
+    absent.send(OBJECT, 0, 1);
+    present.send(OBJECT, 1, 2);
+    absent.0.crash();
+    restart(&server);
+    present.sync()
+}
+
+#[test]
+fn commit_on_sharing_keeps_an_absent_client_from_costing_others_their_work() {
+    assert_eq!(
+        (built_on_an_absent_client("1"), built_on_an_absent_client("0")),
+        (Ok(()), Err(EIO))
+    );
+}
+
+/// LU-5079, LU-6084 and LU-16271.
+#[test]
+fn a_long_wait_for_an_absent_client_costs_the_others_no_timeout_then_or_later() {
+    let bench = Bench::new();
+    let (server, [absent, replaying, idle]) =
+        (bench.durable_server(LAZY), [1, 2, 3].map(|number| bench.client(number, &[])));
+    absent.send(OTHER, 0, 1);
+    replaying.send(OBJECT, 0, 2);
+    absent.0.crash();
+    restart(&server);
+    bench.pass(299);
+    assert!(status(&server).starts_with("status: RECOVERING"));
+    bench.pass(4);
+    assert!(status(&server).contains("completed_clients: 2/3\nreplayed_requests: 1"));
+    drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
+    assert_eq!([&replaying, &idle].map(|it| events(&it.0, "rpc.timeout").len()), [0, 0]);
+    let started = now();
+    replaying.send(OBJECT, 0, 3);
+    assert_eq!((now() - started).as_secs(), 16);
+    bench.pass(200);
+    assert_eq!(events(&server, "export.evicted"), []);
+}
+
+/// The seconds that a recovery waits for a dead client, while another has something to replay.
+fn window(client_options: &[&str], soft: &str, hard: &str) -> u64 {
+    let bench = Bench::new();
+    let (server, absent, present) =
+        (bench.durable_server(LAZY), bench.client(1, &[]), bench.client(2, client_options));
+    absent.send(OTHER, 0, 1);
+    present.send(OBJECT, 0, 2);
+    absent.0.crash();
+    restart(&server);
+    tune(&server, "recovery_time_soft", soft);
+    tune(&server, "recovery_time_hard", hard);
+    let started = now();
+    assert_eq!((present.sync(), present.read(0, 1)), (Ok(()), vec![2]));
+    (now() - started).as_secs()
+}
+
+/// LU-8826 is the last case.
+#[test]
+fn the_window_follows_the_timeouts_of_those_who_return_and_leaves_room_for_their_replays() {
+    assert_eq!(window(&[], "100", "0"), 100);
+    assert_eq!(window(&["ptlrpc at_min=100"], "100", "0"), 2 * (130 + 25));
+    assert_eq!(window(&[], "400", "400"), 340);
+}
+
+#[test]
+fn abort_recovery_evicts_those_who_have_not_finished_and_lets_new_clients_in() {
+    let bench = Bench::new();
+    let (server, absent, present) =
+        (bench.durable_server(LAZY), bench.client(1, &[]), bench.client(2, &[]));
+    absent.0.crash();
+    restart(&server);
+    let new = bench.client(3, &[]);
+    assert!(has_logged(&server, "Denying connection for new client"));
+    tune(&server, "abort_recovery", "1");
+    let started = now();
+    new.write(0, 1, 1);
+    assert!(now() - started < seconds(2));
+    assert_eq!((events(&server, "export.evicted").len(), present.read(0, 1)), (1, vec![1]));
+}
+
+/// A client with one uncommitted write and one dirty page misses a recovery.
+fn missed(bench: &Bench) -> (Machine, Node, Node) {
+    let (server, late, other) = (
+        bench.durable_server(LAZY),
+        bench.client(1, &["osc writeback_delay=3600"]),
+        bench.client(2, &[]),
+    );
+    late.send(OBJECT, 0, 1);
+    late.write(1, 1, 2);
+    late.run(|it| async move { it.read(OTHER, 0, 1, ReadPolicy::Cached).await.map(drop) }).unwrap();
+    late.0.set_isolated(true);
+    restart(&server);
+    bench.pass(310);
+    assert!(
+        status(&server).contains("completed_clients: 1/2")
+            && status(&server).ends_with("late_clients: 1")
+    );
+    (server, late, other)
+}
+
+#[test]
+fn a_late_client_rejoins_without_loss_and_sees_what_has_changed_elsewhere() {
+    for restarts_again in [false, true] {
+        let bench = Bench::new();
+        let (server, late, other) = missed(&bench);
+        assert_eq!(other.read(0, 2), [0, 0]);
+        other.send(OTHER, 0, 7);
+        if restarts_again {
+            restart(&server);
+            bench.pass(5);
+            assert!(status(&server).contains("completed_clients: 1/1"));
+        }
+        late.0.set_isolated(false);
+        let page = late.run(|it| async move {
+            it.read(OTHER, 0, 1, ReadPolicy::Cached).await.unwrap()[0].bytes()[0]
+        });
+        assert_eq!((page, other.read(0, 2), late.sync()), (7, vec![1, 2], Ok(())));
+        assert_eq!(events(&server, "export.rejoined").len(), 1);
+    }
+}
+
+#[test]
+fn a_late_client_whose_object_has_changed_is_evicted_and_its_writer_is_told() {
+    for has_uncommitted_write in [true, false] {
+        let bench = Bench::new();
+        let (server, late, other) = (
+            bench.durable_server(LAZY),
+            bench.client(1, &["osc writeback_delay=3600"]),
+            bench.client(2, &[]),
+        );
+        match has_uncommitted_write {
+            true => late.send(OBJECT, 0, 1),
+            false => late.write(0, 1, 1),
+        }
+        late.0.set_isolated(true);
+        restart(&server);
+        // Only in its cache, so the late client's replay has to fetch it before it can tell.
+        other.0.write("/sys/module/osc/parameters/writeback_delay", "3600").unwrap();
+        other.write(0, 1, 9);
+        late.0.set_isolated(false);
+        assert_eq!((late.sync(), late.read(0, 1), other.sync()), (Err(EIO), vec![9], Ok(())));
+        assert!(has_logged(&server, "Version mismatch during replay"));
+    }
+}
+
+#[test]
+fn a_late_client_is_not_waited_for_for_ever() {
+    let bench = Bench::new();
+    let (server, late, _other) = missed(&bench);
+    tune(&server, "late_client_seconds", "1000");
+    bench.pass(980);
+    assert_eq!(get(&server, "obdfilter.lustre-OST0000.num_exports"), "2");
+    bench.pass(20);
+    assert!(events(&server, "export.evicted")[0].1.ends_with("reason=recovery-timeout"));
+    late.0.set_isolated(false);
+    assert_eq!(late.sync(), Err(EIO));
+}
+
+#[test]
+fn a_client_that_has_rebooted_is_not_waited_for() {
+    let outcome = Cluster::USUAL.run(&[
+        "at = 10, for = 10, kind = 'crash', node = 'server0'",
+        "at = 11, for = 2, kind = 'crash', node = 'client0'",
+    ]);
+    assert_eq!(outcome.evictions(), [("client0", "node-down")]);
+    assert_between(20.0, outcome.times(|what| matches!(what, What::RecoveryOver { .. }))[0], 25.0);
+}
+
+/// LU-11131, with a crash and with a failover's orderly stop.
+#[test]
+fn a_committed_write_whose_reply_was_lost_is_not_run_again_after_a_restart() {
+    for is_orderly in [false, true] {
+        let bench = Bench::new();
+        let (server, client) = (
+            bench.durable_server(&["osd commit_interval_ms=0"]),
+            bench.client(1, &["osc writeback_delay=0"]),
+        );
+        drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
+        client.write(0, 1, 1);
+        bench.pass(1);
+        assert_eq!(events(&server, "write.applied").len(), 1);
+        if is_orderly {
+            set(&server, "obdfilter.stop", TARGET).unwrap();
+            start_durable_target(&server);
+        } else {
+            restart(&server);
+        }
+        assert_eq!((client.sync(), events(&server, "write.applied").len()), (Ok(()), 0));
+    }
+}
+
+#[test]
+fn an_orderly_stop_grants_nobody_a_lock_that_another_will_replay() {
+    for order in [[1, 2], [2, 1]] {
+        let bench = Bench::new();
+        let (server, clients) =
+            (bench.durable_server(&[]), [1, 2].map(|number| bench.client(number, &[])));
+        let [holder, waiter] = order.map(|number| &clients[number - 1]);
+        let holding = holder.start(|it| async move {
+            let _held = it.hold(OBJECT).await;
+            libcfs::time::sleep(seconds(10)).await;
+        });
+        bench.pass(1);
+        let waiting =
+            waiter.start(|it| async move { it.write(OBJECT, 0, &pages(1, 1)).await.unwrap() });
+        bench.pass(1);
+        set(&server, "obdfilter.stop", TARGET).unwrap();
+        start_durable_target(&server);
+        bench.pass(5);
+        assert_eq!(events(&waiter.0, "lock.granted"), []);
+        bench.pass(5);
+        assert_eq!((holder.read(0, 1), events(&server, "export.evicted")), (vec![1], vec![]));
+        holder.0.enter(|| drop(holding));
+        waiter.0.enter(|| drop(waiting));
+    }
+}
+
+/// LU-11444.
+#[test]
+fn a_delayed_resend_does_not_run_after_its_tag_has_been_used_again() {
+    let (bench, options) = (Bench::new(), ["ptlrpc at_max=20"]);
+    let (server, client) = (bench.durable_server(&options), bench.client(1, &options));
+    drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
+    client.write(0, 1, 1);
+    bench.pass(10);
+    delay(&server, "ost.OSS.ost_io", "100");
+    bench.pass(15);
+    set(&server, "ost.OSS.ost_io.nrs_policies", "fifo").unwrap();
+    client.sync().unwrap();
+    client.send(OBJECT, 0, 2);
+    bench.pass(100);
+    assert_eq!(
+        (events(&server, "write.applied").len(), bench.client(2, &[]).read(0, 1)),
+        (2, vec![2])
+    );
+}
+
+#[test]
+fn replies_are_freed_by_tag_and_by_xid_but_the_latest_stays() {
+    let bench = Bench::new();
+    let (server, client) = (bench.durable_server(&[]), bench.client(1, &[]));
+    client.run(|it| async move {
+        let creates = (1..=5).map(|number| it.create(ObjectId::numbered(number)));
+        assert!(libcfs::future::join_all(creates).unwrap().await.iter().all(Result::is_ok));
+    });
+    let counts = || {
+        get(&server, "obdfilter.lustre-OST0000.clients")
+            .lines()
+            .filter_map(|it| it.split_once("reply_")?.1.rsplit(' ').next()?.parse().ok())
+            .collect::<Vec<u8>>()
+    };
+    assert_eq!(counts(), [5, 0, 0]);
+    client.sync().unwrap();
+    assert_eq!(counts(), [1, 4, 0]);
+    (0..2).for_each(|page| client.send(OBJECT, page, 1));
+    assert_eq!(counts(), [1, 5, 1]);
+}
+
+/// LU-2371.
+#[test]
+fn a_request_that_is_answered_with_einprogress_comes_again_and_succeeds() {
+    let bench = Bench::new();
+    let (server, client) = (
+        bench.durable_server(&["obdclass bulk_timeout=2"]),
+        bench.client(1, &["osc writeback_delay=0"]),
+    );
+    delay(&server, "ost.OSS.ost_io", "1");
+    client.write(0, 1, 1);
+    bench.0.run_for(seconds(1) / 2);
+    client.0.set_isolated(true);
+    bench.pass(3);
+    client.0.set_isolated(false);
+    assert!(has_logged(&server, "client will retry"));
+    assert_eq!((client.sync(), events(&client.0, "rpc.timeout")), (Ok(()), vec![]));
+}
+
+/// LU-5116, LU-6655, LU-5651 and LU-18154: a reconnect at each stage, while an old copy of what
+/// was lost may still be waiting in the target.
+#[test]
+fn a_recovery_gets_past_the_loss_of_each_of_its_messages() {
+    for opcode in ["OST_CONNECT", "OST_WRITE", "LDLM_ENQUEUE", "OBD_PING"] {
+        for (message, is_alone) in
+            [("request", true), ("reply", true), ("request", false), ("reply", false)]
+        {
+            let bench = Bench::new();
+            let (server, absent, client) =
+                (bench.durable_server(LAZY), bench.client(1, &[]), bench.client(2, &[]));
+            absent.send(OTHER, 0, 1);
+            (0..3).for_each(|page| client.send(OBJECT, page, 2));
+            absent.0.set_isolated(!is_alone);
+            restart(&server);
+            drop_rule(&client.0, &format!("add 0 opcode={opcode} message={message} count=3"));
+            assert_eq!(client.sync(), Ok(()), "{opcode} {message}");
+            let applied = events(&server, "write.applied")
+                .into_iter()
+                .filter(|it| it.1.contains("object=1:"));
+            assert_eq!(applied.count(), 3);
+            client.write(3, 1, 3);
+            assert_eq!(bench.client(3, &[]).read(0, 4), [2, 2, 2, 3]);
+            assert_eq!(events(&client.0, "import.evicted"), []);
+        }
+    }
+}
+
+/// LU-14708.
+#[test]
+fn a_crash_at_any_moment_of_a_first_connect_evicts_nobody() {
+    for step in 0..60 {
+        let bench = Bench::new();
+        let (server, client) =
+            (bench.durable_server(LAZY), Node(bench.machine(&["10.16.2.1"], &[], "osc")));
+        set(&client.0, "osc.start", &format!("a-osc {TARGET} 10.16.0.1@tcp")).unwrap();
+        bench.0.run_for(seconds(step) / 3000);
+        restart(&server);
+        assert_eq!((client.sync(), events(&client.0, "import.evicted")), (Ok(()), vec![]));
+    }
+}
+
+#[test]
+fn an_evicted_client_cannot_replay_its_locks_after_a_crash() {
+    let bench = Bench::new();
+    let (server, evicted, other) = (
+        bench.durable_server(LAZY),
+        bench.client(1, &["osc writeback_delay=3600"]),
+        bench.client(2, &[]),
+    );
+    evicted.write(0, 1, 1);
+    tune(&server, "evict_client", "nid:10.16.2.1@tcp");
+    other.write(0, 1, 2);
+    restart(&server);
+    assert_eq!((evicted.sync(), other.sync(), evicted.read(0, 1)), (Err(EIO), Ok(()), vec![2]));
+}
+
+#[test]
+fn a_full_disk_gives_enospc_and_loses_nothing() {
+    let bench = Bench::new();
+    let (server, client) = (bench.durable_server(&[]), bench.client(1, &[]));
+    server.drive().set_capacity(8 << 20);
+    let fits = |turn: &u64| {
+        client.write(turn * 64, 64, 1);
+        client.sync().inspect_err(|&error| assert_eq!(error, ENOSPC)).is_ok()
+    };
+    let stored = (0..40).take_while(fits).count();
+    assert!((5..32).contains(&stored), "{stored}");
+    restart(&server);
+    assert_eq!(
+        bench.client(2, &[]).read(0, stored * 64 + 1),
+        [vec![1; stored * 64], vec![0]].concat()
+    );
+    client.run(|it| async move { it.destroy(&[OBJECT]).await }).unwrap();
+    assert!(fits(&0));
+}
+
+#[test]
+fn a_partner_takes_over_and_nobody_notices_more_than_a_pause() {
+    let cluster = Cluster {
+        clients: 4,
+        servers: "count = 2",
+        pace: "interval = 0.1",
+        duration: 60,
+        ..Cluster::USUAL
+    };
+    let outcome =
+        cluster.run(&["at = 10, for = 20, kind = 'crash', node = 'server0', failover = 5"]);
+    assert_eq!((outcome.evictions(), outcome.report.app_errors), (vec![], 0));
+    assert_between(4.9, outcome.report.longest_stall, 7.0);
+}
+
+/// The steps are 0.4 ms apart, which is about one message. The second crash falls into the recovery.
+#[test]
+fn a_crash_at_any_step_of_the_work_and_of_its_recovery_loses_nothing() {
+    let cluster =
+        Cluster { clients: 4, pace: "interval = 0, glimpse = true", duration: 1, ..Cluster::USUAL };
+    let mut replays = 0;
+    for step in 0..120 {
+        let (first, again) = (0.1 + f64::from(step) * 0.0004, 0.3 + f64::from(step % 40) * 0.0004);
+        let crash = |at: f64, length: f64| {
+            format!("at = {at}, for = {length}, kind = 'crash', node = 'server0'")
+        };
+        let mut faults = vec![crash(first, 0.3 - first - 1e-6), crash(again, 0.69 - again + 0.3)];
+        if step % 2 == 1 {
+            faults.push(format!("at = {first}, kind = 'crash', node = 'client{}'", step / 2 % 4));
+        }
+        let outcome = cluster.run(&faults.iter().map(|it| &**it).collect::<Vec<_>>());
+        let is_live = |node| outcome.scenario.faults.iter().all(|fault| fault.nodes() != [node]);
+        let is_trouble = |what: &What| {
+            matches!(what, What::ImportEvicted { .. } | What::OperationEnd { status: ..0 })
+        };
+        assert!(
+            !outcome.history.iter().any(|it| is_live(it.at.node) && is_trouble(&it.what)),
+            "step {step}"
+        );
+        replays +=
+            outcome.times(|what| matches!(what, What::RecoveryOver { replayed: 1.., .. })).len();
+    }
+    assert!(replays > 10, "{replays}");
+}
