@@ -8,6 +8,7 @@
 
 pub use crate::{
     interface::Interface,
+    listener::{Listening, SharedListener},
     message::Transmit,
     peer::{Connection, Role},
     receive::Incoming,

@@ -19,6 +19,7 @@ mod dialer;
 mod fault;
 mod files;
 mod interface;
+mod listener;
 mod message;
 mod nid;
 mod peer;

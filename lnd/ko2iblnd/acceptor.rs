@@ -9,7 +9,10 @@ use libcfs::{
     sync::Semaphore,
     task::{Scope, Spawner},
 };
-use lnet::Lnet;
+use lnet::{
+    driver::{Listening, SharedListener},
+    Lnet,
+};
 use rdma::Listener;
 
 /// Connections that are accepted and not yet confirmed. Each holds its receive buffers.
@@ -20,43 +23,17 @@ const BACKLOG: u16 = 16384;
 pub(crate) struct Acceptor {
     lnet: Arc<Lnet>,
     pub(crate) races: Races,
-    state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    interfaces: usize,
-    tasks: Option<Scope>,
+    listener: SharedListener,
 }
 
 impl Acceptor {
     pub(crate) fn new(lnet: Arc<Lnet>) -> Result<Arc<Self>> {
-        new_arc(Self { lnet, races: Races::new()?, state: new_mutex!(State::default())? })
+        new_arc(Self { lnet, races: Races::new()?, listener: SharedListener::new()? })
     }
-}
 
-/// Keeps the acceptor listening for one interface.
-pub(crate) struct Listening(Arc<Acceptor>);
-
-impl Listening {
-    pub(crate) fn start(acceptor: Arc<Acceptor>) -> Result<Self> {
-        let mut state = acceptor.state.lock();
-        if state.tasks.is_none() {
-            state.tasks = Some(listen(&acceptor)?);
-        }
-        state.interfaces += 1;
-        drop(state);
-        Ok(Self(acceptor))
-    }
-}
-
-impl Drop for Listening {
-    fn drop(&mut self) {
-        let mut state = self.0.state.lock();
-        state.interfaces -= 1;
-        if state.interfaces == 0 {
-            state.tasks = None;
-        }
+    /// Keeps it listening for one interface.
+    pub(crate) fn share(this: &Arc<Self>) -> Result<Listening> {
+        this.listener.share(&|| listen(this).map(Some))
     }
 }
 

@@ -15,7 +15,7 @@ mod params;
 mod races;
 mod sender;
 
-use acceptor::{Acceptor, Listening};
+use acceptor::Acceptor;
 use libcfs::{
     future::{boxed, BoxFuture},
     module::{self, Pinned},
@@ -24,7 +24,7 @@ use libcfs::{
 };
 use lnet::{
     config::NetSpec,
-    driver::{device_for, Driver, Interface, Link, Registration, Settings},
+    driver::{device_for, Driver, Interface, Link, Listening, Registration, Settings},
     Lnet, NetType, Nid,
 };
 use params::Params;
@@ -92,7 +92,7 @@ impl Link for RdmaLink {
     }
 
     fn start(&self, _: &Arc<Interface>) -> Result {
-        *self.listening.lock() = Some(Listening::start(self.acceptor.clone())?);
+        *self.listening.lock() = Some(Acceptor::share(&self.acceptor)?);
         Ok(())
     }
 

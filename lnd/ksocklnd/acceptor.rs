@@ -11,7 +11,10 @@ use libcfs::{
     task::{Scope, Spawner},
     time::{sleep, within},
 };
-use lnet::Lnet;
+use lnet::{
+    driver::{Listening, SharedListener},
+    Lnet,
+};
 
 /// Connections that have not introduced themselves yet. More wait in the listen queue.
 const MAX_HANDSHAKES: u32 = 1024;
@@ -19,22 +22,22 @@ const PAUSE_AFTER_ERROR: Duration = seconds(1);
 
 pub(crate) struct Acceptor {
     lnet: Arc<Lnet>,
-    state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    interfaces: usize,
-    tasks: Option<Scope>,
+    listener: SharedListener,
 }
 
 impl Acceptor {
     pub(crate) fn new(lnet: Arc<Lnet>) -> Result<Arc<Self>> {
-        new_arc(Self { lnet, state: new_mutex!(State::default())? })
+        new_arc(Self { lnet, listener: SharedListener::new()? })
     }
 
     pub(crate) fn port(&self) -> u16 {
         self.lnet.params().accept_port.get() as u16
+    }
+
+    /// Keeps it listening for one interface.
+    pub(crate) fn share(&self) -> Result<Listening> {
+        let accepts = self.lnet.params().accept.get() != "none";
+        self.listener.share(&|| accepts.then(|| self.listen()).transpose())
     }
 
     fn listen(&self) -> Result<Scope> {
@@ -45,31 +48,6 @@ impl Acceptor {
         tasks.spawn(accept_all(self.lnet.clone(), listener, handshakes, tasks.spawner()))?;
         info!("Accept {}, port {port}", params.accept.get());
         Ok(tasks)
-    }
-}
-
-/// Keeps the acceptor listening for one interface.
-pub(crate) struct Listening(Arc<Acceptor>);
-
-impl Listening {
-    pub(crate) fn start(acceptor: Arc<Acceptor>) -> Result<Self> {
-        let mut state = acceptor.state.lock();
-        if state.tasks.is_none() && acceptor.lnet.params().accept.get() != "none" {
-            state.tasks = Some(acceptor.listen()?);
-        }
-        state.interfaces += 1;
-        drop(state);
-        Ok(Self(acceptor))
-    }
-}
-
-impl Drop for Listening {
-    fn drop(&mut self) {
-        let mut state = self.0.state.lock();
-        state.interfaces -= 1;
-        if state.interfaces == 0 {
-            state.tasks = None;
-        }
     }
 }
 

@@ -11,7 +11,7 @@ mod connection;
 mod handshake;
 mod params;
 
-use acceptor::{Acceptor, Listening};
+use acceptor::Acceptor;
 use libcfs::{
     future::{boxed, BoxFuture},
     module::{self, Pinned},
@@ -20,7 +20,7 @@ use libcfs::{
 };
 use lnet::{
     config::NetSpec,
-    driver::{device_for, Driver, Interface, Link, Registration, Settings},
+    driver::{device_for, Driver, Interface, Link, Listening, Registration, Settings},
     Lnet, NetType, Nid,
 };
 use params::Params;
@@ -48,7 +48,7 @@ impl Driver for TcpDriver {
             peer_credits: params.peer_credits.get().min(params.credits.get()),
             peer_buffer_credits: params.peer_buffer_credits.get(),
         };
-        let listening = new_mutex!(Some(Listening::start(self.acceptor.clone())?))?;
+        let listening = new_mutex!(Some(self.acceptor.share()?))?;
         Ok((settings, new_box(TcpLink { port: self.acceptor.port(), params, listening })?))
     }
 }
