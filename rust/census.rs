@@ -22,6 +22,7 @@ impl Census {
     }
 }
 
+#[inline]
 pub(crate) fn add(resource: Resource, change: isize) {
     platform::with_census(|census| census.0[resource as usize].fetch_add(change, Relaxed));
 }

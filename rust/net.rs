@@ -3,7 +3,7 @@
 //! TCP sockets and network interfaces.
 
 use crate::{
-    payload::{Buffer, Payload},
+    payload::{Buffer, Chunk, Payload},
     prelude::*,
     time::within,
 };
@@ -84,18 +84,16 @@ impl Stream {
 
     /// Sends all of `payload`. Its pages go to the network stack by reference.
     pub async fn write_payload(&self, payload: &Payload) -> Result {
-        let mut left = payload.len();
-        for chunk in payload.chunks() {
-            left -= chunk.bytes.len();
-            let Some((page, start)) = chunk.page else {
-                self.write_all(chunk.bytes, left > 0).await?;
-                continue;
+        let mut sent = 0;
+        loop {
+            let Some(Chunk { bytes, page }) = payload.chunk_at(sent) else { return Ok(()) };
+            let more = sent + bytes.len() < payload.len();
+            sent += match page {
+                Some((page, start)) => {
+                    self.write_page(page, start..start + bytes.len(), more).await?
+                }
+                None => self.write(bytes, more).await?,
             };
-            let mut range = start..start + chunk.bytes.len();
-            while !range.is_empty() {
-                range.start += self.write_page(page, range.clone(), left > 0).await?;
-            }
         }
-        Ok(())
     }
 }

@@ -27,6 +27,7 @@ impl Buffer {
     }
 
     /// The number of bytes.
+    #[inline]
     pub fn len(&self) -> usize {
         match self {
             Self::Bytes(bytes) => bytes.len(),
@@ -35,6 +36,7 @@ impl Buffer {
     }
 
     /// Whether there are no bytes.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -107,11 +109,13 @@ impl Payload {
     }
 
     /// The number of bytes.
+    #[inline]
     pub fn len(&self) -> usize {
         self.len
     }
 
     /// Whether there are no bytes.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -124,19 +128,25 @@ impl Payload {
     }
 
     /// The contiguous parts, in order.
+    #[inline]
     pub fn chunks(&self) -> impl Iterator<Item = Chunk<'_>> {
-        let (mut offset, end) = (self.offset, self.offset + self.len);
+        let mut offset = 0;
         core::iter::from_fn(move || {
-            let chunk = match self.buffer.as_deref().filter(|_| offset < end)? {
-                Buffer::Bytes(bytes) => Chunk { bytes: &bytes[offset..end], page: None },
-                Buffer::Pages(pages, _) => {
-                    let (page, start) = (&pages[offset / PAGE_SIZE], offset % PAGE_SIZE);
-                    let len = (PAGE_SIZE - start).min(end - offset);
-                    Chunk { bytes: &page.bytes()[start..][..len], page: Some((page, start)) }
-                }
-            };
-            offset += chunk.bytes.len();
-            Some(chunk)
+            self.chunk_at(offset).inspect(|chunk| offset += chunk.bytes.len())
+        })
+    }
+
+    /// The contiguous bytes that start at `offset`, unless that is the end.
+    #[inline]
+    pub(crate) fn chunk_at(&self, offset: usize) -> Option<Chunk<'_>> {
+        let (offset, end) = (self.offset + offset, self.offset + self.len);
+        Some(match self.buffer.as_deref().filter(|_| offset < end)? {
+            Buffer::Bytes(bytes) => Chunk { bytes: &bytes[offset..end], page: None },
+            Buffer::Pages(pages, _) => {
+                let (page, start) = (&pages[offset / PAGE_SIZE], offset % PAGE_SIZE);
+                let len = (PAGE_SIZE - start).min(end - offset);
+                Chunk { bytes: &page.bytes()[start..][..len], page: Some((page, start)) }
+            }
         })
     }
 

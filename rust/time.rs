@@ -39,6 +39,7 @@ impl Instant {
 impl ops::Add<Duration> for Instant {
     type Output = Self;
 
+    #[inline]
     fn add(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)))
     }
@@ -47,6 +48,7 @@ impl ops::Add<Duration> for Instant {
 impl ops::Sub for Instant {
     type Output = Duration;
 
+    #[inline]
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
@@ -59,11 +61,13 @@ impl fmt::Display for Instant {
 }
 
 /// The present moment.
+#[inline]
 pub fn now() -> Instant {
     platform::misc::now()
 }
 
 /// `count` seconds, the unit of Lustre's parameters and wire format.
+#[inline]
 pub const fn seconds(count: u32) -> Duration {
     Duration::from_secs(count as u64)
 }
@@ -75,6 +79,7 @@ pub fn whole_seconds(duration: Duration) -> u32 {
 }
 
 /// Completes at `deadline`.
+#[inline]
 pub fn sleep_until(deadline: Instant) -> impl Future<Output = ()> {
     poll_fn(move |context| {
         if now() >= deadline {
@@ -88,6 +93,7 @@ pub fn sleep_until(deadline: Instant) -> impl Future<Output = ()> {
 }
 
 /// Completes after `duration`.
+#[inline]
 pub fn sleep(duration: Duration) -> impl Future<Output = ()> {
     sleep_until(now() + duration)
 }

@@ -4,32 +4,35 @@
 
 use crate::prelude::*;
 
-/// A ring buffer that grows.
+/// A ring buffer that grows. Most queues never hold a second item, and so need no memory.
 pub struct Deque<T> {
+    /// `None` only if the ring is empty too.
+    oldest: Option<T>,
     ring: Vec<Option<T>>,
     head: usize,
+    /// The number of items in the ring.
     len: usize,
 }
 
 impl<T> Deque<T> {
     /// An empty queue, which owns no memory.
     pub const fn new() -> Self {
-        Self { ring: Vec::new(), head: 0, len: 0 }
+        Self { oldest: None, ring: Vec::new(), head: 0, len: 0 }
     }
 
     /// The number of items.
     pub fn len(&self) -> usize {
-        self.len
+        usize::from(self.oldest.is_some()) + self.len
     }
 
     /// Whether there are no items.
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.oldest.is_none()
     }
 
     /// Makes sure that the next [`Self::push_back`] cannot fail.
     pub fn reserve(&mut self) -> Result {
-        if self.len == self.ring.len() {
+        if self.oldest.is_some() && self.len == self.ring.len() {
             let more = self.len.max(1);
             self.ring.reserve(more)?;
             self.ring.rotate_left(self.head);
@@ -43,6 +46,10 @@ impl<T> Deque<T> {
 
     /// Adds the newest item.
     pub fn push_back(&mut self, item: T) -> Result {
+        if self.oldest.is_none() {
+            self.oldest = Some(item);
+            return Ok(());
+        }
         self.reserve()?;
         let tail = (self.head + self.len) % self.ring.len();
         self.ring[tail] = Some(item);
@@ -52,7 +59,7 @@ impl<T> Deque<T> {
 
     /// Drops the items for which `keep` is false.
     pub fn retain(&mut self, mut keep: impl FnMut(&T) -> bool) {
-        for _ in 0..self.len {
+        for _ in 0..self.len() {
             if let Some(item) = self.pop_front().filter(&mut keep) {
                 // There is room: an item has just left.
                 let _ = self.push_back(item);
@@ -62,14 +69,17 @@ impl<T> Deque<T> {
 
     /// The oldest item.
     pub fn front(&self) -> Option<&T> {
-        self.ring.get(self.head)?.as_ref()
+        self.oldest.as_ref()
     }
 
     /// Removes the oldest item.
     pub fn pop_front(&mut self) -> Option<T> {
-        let item = self.ring.get_mut(self.head)?.take()?;
-        self.head = (self.head + 1) % self.ring.len();
-        self.len -= 1;
+        let item = self.oldest.take()?;
+        if self.len > 0 {
+            self.oldest = self.ring[self.head].take();
+            self.head = (self.head + 1) % self.ring.len();
+            self.len -= 1;
+        }
         Some(item)
     }
 }

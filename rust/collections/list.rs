@@ -3,23 +3,40 @@
 //! A doubly linked list inside one array.
 
 use crate::prelude::*;
+use core::num::NonZeroU32;
+
+/// One more than the index of a node, so that a link takes four bytes.
+#[derive(Clone, Copy, PartialEq)]
+struct Index(NonZeroU32);
+
+impl Index {
+    #[inline]
+    fn new(index: usize) -> Option<Self> {
+        NonZeroU32::new(u32::try_from(index + 1).ok()?).map(Self)
+    }
+
+    #[inline]
+    fn get(self) -> usize {
+        self.0.get() as usize - 1
+    }
+}
 
 /// Where an item is in its [`List`]. It cannot be copied, so it never outlives the item.
-pub struct Position(usize);
+pub struct Position(Index);
 
 struct Node<T> {
     item: Option<T>,
-    previous: Option<usize>,
-    next: Option<usize>,
+    previous: Option<Index>,
+    next: Option<Index>,
 }
 
 /// A list in which any item can be removed or moved to the back in constant time.
 pub struct List<T> {
     nodes: Vec<Node<T>>,
-    front: Option<usize>,
-    back: Option<usize>,
+    front: Option<Index>,
+    back: Option<Index>,
     /// Unused nodes, chained through `next`.
-    free: Option<usize>,
+    free: Option<Index>,
     len: usize,
 }
 
@@ -44,12 +61,13 @@ impl<T> List<T> {
         let index = match self.free {
             Some(index) => index,
             None => {
+                let index = Index::new(self.nodes.len()).ok_or(ENOMEM)?;
                 self.nodes.push(Node { item: None, previous: None, next: None })?;
-                self.nodes.len() - 1
+                index
             }
         };
-        self.free = self.nodes[index].next;
-        self.nodes[index].item = Some(item);
+        self.free = self.nodes[index.get()].next;
+        self.nodes[index.get()].item = Some(item);
         self.link_at_back(index);
         self.len += 1;
         Ok(Position(index))
@@ -57,19 +75,19 @@ impl<T> List<T> {
 
     /// Removes the item at `position`.
     pub fn remove(&mut self, position: Position) -> Option<T> {
-        let item = self.nodes.get_mut(position.0)?.item.take()?;
+        let item = self.nodes.get_mut(position.0.get())?.item.take()?;
         self.unlink(position.0);
-        self.nodes[position.0].next = self.free.replace(position.0);
+        self.nodes[position.0.get()].next = self.free.replace(position.0);
         self.len -= 1;
         Some(item)
     }
 
     /// Makes the item at `position` the last, and returns it.
     pub fn move_to_back(&mut self, position: &Position) -> Option<&mut T> {
-        self.nodes.get(position.0)?.item.as_ref()?;
+        self.nodes.get(position.0.get())?.item.as_ref()?;
         self.unlink(position.0);
         self.link_at_back(position.0);
-        self.nodes[position.0].item.as_mut()
+        self.nodes[position.0.get()].item.as_mut()
     }
 
     /// Whether the item at `position` is the first.
@@ -84,28 +102,28 @@ impl<T> List<T> {
 
     /// The items, first to last.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        core::iter::successors(self.front, |&index| self.nodes[index].next)
-            .filter_map(|index| self.nodes[index].item.as_ref())
+        core::iter::successors(self.front, |&index| self.nodes[index.get()].next)
+            .filter_map(|index| self.nodes[index.get()].item.as_ref())
     }
 
-    fn link_at_back(&mut self, index: usize) {
+    fn link_at_back(&mut self, index: Index) {
         let previous = self.back.replace(index);
-        self.nodes[index].previous = previous;
-        self.nodes[index].next = None;
+        self.nodes[index.get()].previous = previous;
+        self.nodes[index.get()].next = None;
         match previous {
-            Some(previous) => self.nodes[previous].next = Some(index),
+            Some(previous) => self.nodes[previous.get()].next = Some(index),
             None => self.front = Some(index),
         }
     }
 
-    fn unlink(&mut self, index: usize) {
-        let Node { previous, next, .. } = self.nodes[index];
+    fn unlink(&mut self, index: Index) {
+        let Node { previous, next, .. } = self.nodes[index.get()];
         match previous {
-            Some(previous) => self.nodes[previous].next = next,
+            Some(previous) => self.nodes[previous.get()].next = next,
             None => self.front = next,
         }
         match next {
-            Some(next) => self.nodes[next].previous = previous,
+            Some(next) => self.nodes[next.get()].previous = previous,
             None => self.back = previous,
         }
     }

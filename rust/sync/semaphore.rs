@@ -44,6 +44,7 @@ impl Semaphore {
     }
 
     /// Waits for a credit.
+    #[inline]
     pub fn acquire(&self) -> impl Future<Output = Permit> + '_ {
         let mut waiter = Waiter { semaphore: self, place: None };
         poll_fn(move |context| waiter.poll(context))
@@ -109,6 +110,7 @@ impl Waiter<'_> {
 }
 
 impl Drop for Waiter<'_> {
+    #[inline]
     fn drop(&mut self) {
         if self.place.is_some() {
             let mut credits = self.semaphore.0.lock();

@@ -28,21 +28,26 @@ pub(super) enum Place {
 
 impl Waiters {
     /// Queues the task behind `waker`, unless `place` shows that it is queued.
+    #[inline]
     pub(super) fn join(&mut self, place: &mut Option<Place>, waker: &Waker) {
-        if place.is_none() {
-            match self.push(waker.clone()) {
-                Ok(taken) => *place = Some(taken),
-                // Waiting must not fail, so fall back on the task's timer.
-                Err(_) => platform::task::wake_at(waker, now() + OUT_OF_MEMORY_RETRY),
+        match place {
+            Some(_) => {}
+            None if self.len() == 0 => {
+                (self.first, *place) = (Some(waker.clone()), Some(Place::First))
             }
+            None => self.join_rest(place, waker),
+        }
+    }
+
+    fn join_rest(&mut self, place: &mut Option<Place>, waker: &Waker) {
+        match self.push(waker.clone()) {
+            Ok(taken) => *place = Some(taken),
+            // Waiting must not fail, so fall back on the task's timer.
+            Err(_) => platform::task::wake_at(waker, now() + OUT_OF_MEMORY_RETRY),
         }
     }
 
     fn push(&mut self, waker: Waker) -> Result<Place> {
-        if self.len() == 0 {
-            self.first = Some(waker);
-            return Ok(Place::First);
-        }
         let rest = match &mut self.rest {
             Some(rest) => rest,
             None => self.rest.insert(new_box(List::new())?),
@@ -50,6 +55,7 @@ impl Waiters {
         rest.push_back(waker).map(Place::Later)
     }
 
+    #[inline]
     pub(super) fn leave(&mut self, place: &mut Option<Place>) {
         match (place.take(), &mut self.rest) {
             (Some(Place::First), _) => self.first = None,
@@ -59,6 +65,7 @@ impl Waiters {
     }
 
     /// Whether nobody is ahead of `place`.
+    #[inline]
     pub(super) fn is_turn_of(&self, place: &Option<Place>) -> bool {
         match place {
             None => self.len() == 0,
@@ -70,19 +77,19 @@ impl Waiters {
         }
     }
 
+    #[inline]
     pub(super) fn len(&self) -> usize {
         usize::from(self.first.is_some()) + self.rest.as_ref().map_or(0, |rest| rest.len())
     }
 
-    fn iter(&self) -> impl Iterator<Item = &Waker> {
-        self.first.iter().chain(self.rest.iter().flat_map(|rest| rest.iter()))
-    }
-
+    #[inline]
     pub(super) fn wake_first(&self) {
-        self.iter().take(1).for_each(Waker::wake_by_ref);
+        self.first.as_ref().or_else(|| self.rest.as_ref()?.front()).inspect(|it| it.wake_by_ref());
     }
 
+    #[inline]
     pub(super) fn wake_all(&self) {
-        self.iter().for_each(Waker::wake_by_ref);
+        self.first.as_ref().inspect(|waker| waker.wake_by_ref());
+        self.rest.as_ref().inspect(|rest| rest.iter().for_each(Waker::wake_by_ref));
     }
 }
