@@ -18,8 +18,8 @@ type Store = dyn Fn(&str, &mut Text) -> Result + Send + Sync;
 
 /// What reading and writing a file do.
 pub(crate) struct Operations {
-    show: Option<Box<Show>>,
-    store: Option<Box<Store>>,
+    pub(crate) show: Option<Box<Show>>,
+    pub(crate) store: Option<Box<Store>>,
 }
 
 impl Operations {
@@ -54,12 +54,6 @@ impl Directory {
     /// Creates `name` at the top of `tree`.
     pub fn root(tree: Tree, name: &str) -> Result<Self> {
         new_arc(raw::Directory::root(tree, name)?).map(Self)
-    }
-
-    /// Creates a directory that on a real machine the kernel would provide.
-    #[cfg(not(kernel))]
-    pub(crate) fn at(path: String) -> Result<Self> {
-        new_arc(raw::Directory::at(path)?).map(Self)
     }
 
     /// Creates a subdirectory.

@@ -17,23 +17,18 @@ pub struct BoxFuture<'a, T>(Box<dyn Future<Output = T> + Send + 'a>);
 
 impl<T> Unpin for BoxFuture<'_, T> {}
 
-impl<T> BoxFuture<'_, T> {
-    /// Fetches the whole future into the cache at once, where polling it would miss line by line.
+impl<'a, T: 'a> BoxFuture<'a, T> {
+    /// The memory that it occupies.
     #[cfg(not(kernel))]
-    pub(crate) fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        for offset in (0..size_of_val(&*self.0)).step_by(64) {
-            use core::arch::x86_64::{_mm_prefetch, _MM_HINT_T0};
-            let line = core::ptr::from_ref(&*self.0).cast::<i8>().wrapping_add(offset);
-            // SAFETY: A prefetch reads nothing, and every x86-64 CPU has the instruction.
-            unsafe { _mm_prefetch(line, _MM_HINT_T0) };
-        }
+    pub(crate) fn state(&self) -> &(impl ?Sized + 'a) {
+        &*self.0
     }
 }
 
 impl<T> Future for BoxFuture<'_, T> {
     type Output = T;
 
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         // SAFETY: The future never leaves its box.
         unsafe { Pin::new_unchecked(&mut *self.0) }.poll(context)
@@ -89,6 +84,7 @@ struct Race<A, B> {
 impl<A: Future, B: Future> Future for Race<A, B> {
     type Output = Either<A::Output, B::Output>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         // SAFETY: Both fields are structurally pinned: nothing moves them, and `Race` implements
         // neither `Drop` nor `Unpin` by hand.
@@ -118,6 +114,7 @@ impl<F: Future, T> Map<F, T> {
 impl<F: Future, T> Future for Map<F, T> {
     type Output = T;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         let convert = self.convert;
         // SAFETY: `future` is structurally pinned, for the same reasons as the fields of `Race`.

@@ -15,11 +15,13 @@ pub(crate) mod param;
 pub(crate) mod task;
 
 mod agenda;
+mod cache;
 mod machine;
 mod slab;
 mod tcp;
 mod world;
 
+pub(crate) use cache::note_use;
 pub use machine::Machine;
 pub use module::{Declaration, ModuleInfo};
 pub use param::parameters_of;
@@ -45,7 +47,7 @@ impl Drop for Runtime {
 }
 
 pub(crate) fn globals() -> Result<Arc<Globals>> {
-    machine::current().globals.borrow().clone().ok_or(ENODEV)
+    machine::with_current(|machine| machine.globals.borrow().clone()).ok_or(ENODEV)
 }
 
 pub(crate) fn with_census<R>(visit: impl FnOnce(&Census) -> R) -> R {

@@ -97,3 +97,7 @@ impl From<Error> for kernel::error::Error {
         Self::from_errno(error.status())
     }
 }
+
+/// Tells the simulator what a task is likely to need again.
+#[inline]
+pub(crate) fn note_use<T>(_: &T) {}

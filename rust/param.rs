@@ -95,16 +95,20 @@ impl Number {
     }
 
     /// The value.
+    #[inline]
     pub fn get(&self) -> u32 {
+        platform::note_use(&self.value);
         self.value.load(Relaxed)
     }
 
     /// The value, as that many seconds.
+    #[inline]
     pub fn seconds(&self) -> Duration {
         seconds(self.get())
     }
 
     /// Whether the value is other than 0.
+    #[inline]
     pub fn is_on(&self) -> bool {
         self.get() != 0
     }
@@ -154,6 +158,7 @@ impl Fixed {
     }
 
     /// The value.
+    #[inline]
     pub fn get(&self) -> u32 {
         self.value
     }
@@ -191,7 +196,9 @@ impl Choice {
     }
 
     /// The chosen word, spelled as it was declared.
+    #[inline]
     pub fn get(&self) -> &'static str {
+        platform::note_use(self);
         self.words[self.index.load(Relaxed) as usize]
     }
 }

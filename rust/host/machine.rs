@@ -3,6 +3,7 @@
 //! One simulated computer, driven as an administrator would drive a real one.
 
 use super::{
+    cache,
     module::{self, Loaded, ModuleInfo},
     task, world,
 };
@@ -17,7 +18,7 @@ use crate::{
 use std::{
     any::{Any, TypeId},
     cell::{Cell, RefCell},
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     net::Ipv4Addr,
     rc::Rc,
 };
@@ -25,22 +26,23 @@ use std::{
 /// How many log lines a machine remembers.
 const LOG_LINES: usize = 200;
 
+/// What running code uses comes first, to share a line of the cache.
+#[repr(C)]
 pub(super) struct State {
+    pub(super) globals: RefCell<Option<Arc<Globals>>>,
+    pub(super) census: Census,
+    pub(super) has_events: Cell<bool>,
+    pub(super) is_crashing: Cell<bool>,
+    pub(super) parameters: RefCell<Vec<(TypeId, Arc<dyn Any + Send + Sync>)>>,
     pub(super) id: usize,
     pub(super) catalogue: &'static [&'static ModuleInfo],
     pub(super) interfaces: Vec<Ipv4Addr>,
     /// Module, parameter and value, as in `/etc/modprobe.d`.
     pub(super) options: RefCell<Vec<(String, String, String)>>,
     pub(super) modules: RefCell<Vec<Loaded>>,
-    pub(super) parameters: RefCell<BTreeMap<TypeId, Arc<dyn Any + Send + Sync>>>,
-    /// Directories have no operations.
-    pub(super) files: RefCell<BTreeMap<String, Option<Rc<Operations>>>>,
+    pub(super) files: RefCell<super::files::Table>,
     pub(super) services: super::control::Services,
-    pub(super) globals: RefCell<Option<Arc<Globals>>>,
     pub(super) groups: RefCell<Vec<std::sync::Weak<task::Group>>>,
-    pub(super) census: Census,
-    pub(super) has_events: Cell<bool>,
-    pub(super) is_crashing: Cell<bool>,
     log: RefCell<VecDeque<(Instant, String)>>,
 }
 
@@ -86,6 +88,7 @@ pub(super) fn current() -> Rc<State> {
     CURRENT.with_borrow(Rc::clone)
 }
 
+#[inline]
 pub(super) fn with_current<R>(visit: impl FnOnce(&State) -> R) -> R {
     CURRENT.with_borrow(|machine| visit(machine))
 }
@@ -105,11 +108,16 @@ impl Machine {
         struct Leave(Rc<State>);
         impl Drop for Leave {
             fn drop(&mut self) {
-                CURRENT.set(self.0.clone());
+                CURRENT.with_borrow_mut(|current| std::mem::swap(current, &mut self.0));
             }
         }
         let _leave = Leave(CURRENT.replace(self.0.clone()));
         code()
+    }
+
+    /// Starts to fetch the start of its state, which is next to its count of references.
+    pub(super) fn fetch(&self) {
+        cache::fetch(&self.0.globals);
     }
 
     /// Adds `options MODULE NAME=VALUE` to the machine's modprobe configuration.
@@ -134,8 +142,10 @@ impl Machine {
 
     /// The paths of the files in sysfs and debugfs.
     pub fn files(&self) -> Vec<String> {
-        let files = self.0.files.borrow();
-        files.iter().filter(|(_, file)| file.is_some()).map(|(path, _)| path.clone()).collect()
+        let mut paths = module::parameter_paths(&self.0);
+        paths.extend(self.0.files.borrow().paths());
+        paths.sort_unstable();
+        paths
     }
 
     /// Reads a file in sysfs or debugfs.
@@ -184,6 +194,7 @@ impl Machine {
     }
 
     fn open(&self, path: &str) -> Result<Rc<Operations>> {
-        self.0.files.borrow().get(path).cloned().flatten().ok_or(ENOENT)
+        let parameter = module::parameter_file(&self.0, path).map(Rc::new);
+        parameter.or_else(|| self.0.files.borrow().find(path)).ok_or(ENOENT)
     }
 }

@@ -4,7 +4,7 @@
 
 use super::machine::{self, State};
 use crate::{
-    files::{Directory, Files},
+    files::Operations,
     param::{Parameter, Spec},
     prelude::*,
 };
@@ -80,7 +80,6 @@ pub(super) struct Loaded {
     pub(super) info: &'static ModuleInfo,
     /// Each [`Pinned`] holds a clone.
     pins: Arc<()>,
-    _parameter_files: Files,
     _instance: Box<dyn Any>,
 }
 
@@ -123,34 +122,41 @@ fn load(machine: &State, info: &'static ModuleInfo) -> Result {
         load(machine, dependency)?;
     }
 
-    machine.parameters.borrow_mut().remove(&(info.parameters_type)());
+    machine.parameters.borrow_mut().retain(|(id, _)| *id != (info.parameters_type)());
     for (_, name, value) in machine.options.borrow().iter().filter(|option| option.0 == info.name) {
         match info.declarations().find(|declaration| declaration.name == name) {
             Some(declaration) => (declaration.visit)(&mut |parameter| parameter.set(value))?,
             None => machine.print(format!("{}: unknown parameter '{name}' ignored", info.name)),
         }
     }
-    let (files, instance) = (parameter_files(info)?, (info.load)()?);
-    let module = Loaded { info, pins: Arc::new(()), _parameter_files: files, _instance: instance };
+    let instance = (info.load)()?;
+    let module = Loaded { info, pins: Arc::new(()), _instance: instance };
     machine.modules.borrow_mut().push(module);
     Ok(())
 }
 
-fn parameter_files(info: &ModuleInfo) -> Result<Files> {
-    let path = format!("/sys/module/{}/parameters", info.name);
-    let mut files = Files::new(Directory::at(path)?);
-    for declaration in info.declarations() {
-        let show = |out: &mut Text| {
-            (declaration.visit)(&mut |parameter| parameter.show(out))?;
-            out.push("\n")
-        };
-        let store = |text: &str| (declaration.visit)(&mut |parameter| parameter.set(text));
-        match declaration.spec.writable {
-            true => files.setting(declaration.name, show, store)?,
-            false => files.show(declaration.name, show)?,
-        }
+pub(super) fn parameter_paths(machine: &State) -> std::vec::Vec<String> {
+    let paths_of = |info: &'static ModuleInfo| {
+        info.declarations().map(|it| ["/sys/module/", info.name, "/parameters/", it.name].concat())
+    };
+    machine.modules.borrow().iter().flat_map(|module| paths_of(module.info)).collect()
+}
+
+/// These are most of a machine's files, so each is made only when it is opened.
+pub(super) fn parameter_file(machine: &State, path: &str) -> Option<Operations> {
+    let (module, name) = path.strip_prefix("/sys/module/")?.split_once("/parameters/")?;
+    let info = machine.modules.borrow().iter().find(|loaded| loaded.info.name == module)?.info;
+    let Declaration { spec, visit, .. } = info.declarations().find(|it| it.name == name)?;
+    let show = |out: &mut Text| {
+        visit(&mut |parameter| parameter.show(out))?;
+        out.push("\n")
+    };
+    let store = |text: &str, _: &mut Text| visit(&mut |parameter| parameter.set(text));
+    let mut operations = Operations { show: Some(Box::new(show)), store: None };
+    if spec.writable {
+        operations.store = Some(Box::new(store));
     }
-    Ok(files)
+    Some(operations)
 }
 
 pub(super) fn unload(machine: &State, name: &str) -> Result {

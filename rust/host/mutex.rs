@@ -48,7 +48,9 @@ impl<T> Mutex<T> {
 
     /// Takes the lock.
     #[track_caller]
+    #[inline]
     pub fn lock(&self) -> MutexGuard<'_, T> {
+        super::cache::note_use(self);
         assert!(self.thread == THREAD.get(), "a simulation belongs to one thread");
         self.value.try_borrow_mut().expect("deadlock: this lock is held already")
     }

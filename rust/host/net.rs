@@ -13,7 +13,11 @@ use crate::{
     payload::Page,
     prelude::*,
 };
-use std::{future::poll_fn, ops::Range, task::Poll};
+use std::{
+    future::{poll_fn, Future},
+    ops::Range,
+    task::Poll,
+};
 
 fn call<R>(system_call: impl FnOnce(&mut Network, &mut Context<'_>) -> R) -> R {
     world::with(|world| {
@@ -22,14 +26,13 @@ fn call<R>(system_call: impl FnOnce(&mut Network, &mut Context<'_>) -> R) -> R {
     })
 }
 
-async fn when_ready<T>(
+fn when_ready<T>(
     mut system_call: impl FnMut(&mut Network, &mut Context<'_>) -> Result<T>,
-) -> Result<T> {
-    poll_fn(|_| match call(&mut system_call) {
+) -> impl Future<Output = Result<T>> {
+    poll_fn(move |_| match call(&mut system_call) {
         Err(EAGAIN) => Poll::Pending,
         result => Poll::Ready(result),
     })
-    .await
 }
 
 /// The machine's interfaces.
@@ -98,21 +101,49 @@ impl Stream {
         call(|network, _| network.set_patience(self.0, patience))
     }
 
-    pub async fn read(&self, buffer: &mut [u8]) -> Result<usize> {
-        when_ready(|network, context| network.read(context, self.0, buffer)).await
+    #[inline]
+    pub fn read<'a>(&'a self, buffer: &'a mut [u8]) -> impl Future<Output = Result<usize>> + 'a {
+        when_ready(move |network, context| {
+            network.read(context, self.0, |unread| {
+                let count = unread.len().min(buffer.len());
+                buffer[..count].copy_from_slice(&unread[..count]);
+                count
+            })
+        })
     }
 
-    pub async fn write(&self, bytes: &[u8], _more: bool) -> Result<usize> {
-        when_ready(|network, context| network.write(context, self.0, bytes)).await
+    #[inline]
+    pub fn write<'a>(
+        &'a self,
+        bytes: &'a [u8],
+        more: bool,
+    ) -> impl Future<Output = Result<usize>> + 'a {
+        when_ready(move |network, context| network.write(context, self.0, bytes, more))
     }
 
-    pub(crate) async fn write_page(
-        &self,
-        page: &Page,
+    #[inline]
+    pub(crate) fn write_page<'a>(
+        &'a self,
+        page: &'a Page,
         range: Range<usize>,
         more: bool,
-    ) -> Result<usize> {
-        self.write(&page.bytes()[range], more).await
+    ) -> impl Future<Output = Result<usize>> + 'a {
+        self.write(&page.bytes()[range], more)
+    }
+}
+
+/// For simulated devices that use a stream as their cable. `EAGAIN` wakes the running task later.
+impl Stream {
+    /// Offers the unread bytes to `take`, which returns how many it has used and must not use the
+    /// network. Returns that number, or 0 at the end of the stream.
+    pub fn try_read(&self, take: impl FnOnce(&[u8]) -> usize) -> Result<usize> {
+        call(|network, context| network.read(context, self.0, take))
+    }
+
+    /// Sends as much of `bytes` as there is room for.
+    #[inline]
+    pub fn try_write(&self, bytes: &[u8], more: bool) -> Result<usize> {
+        call(|network, context| network.write(context, self.0, bytes, more))
     }
 }
 

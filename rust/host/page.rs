@@ -21,10 +21,16 @@ impl Page {
 
     /// A new page of zeros.
     pub fn zeroed() -> Result<Self> {
-        new_arc([0; PAGE_SIZE]).map(Self::counted)
+        let mut bytes = Arc::<[u8; PAGE_SIZE]>::new_uninit();
+        // SAFETY: Nothing else refers to the new page, and zeros make it initialised.
+        Ok(Self::counted(unsafe {
+            Arc::get_mut(&mut bytes).unwrap_unchecked().as_mut_ptr().write_bytes(0, 1);
+            bytes.assume_init()
+        }))
     }
 
     /// The contents.
+    #[inline]
     pub fn bytes(&self) -> &[u8; PAGE_SIZE] {
         &self.0
     }

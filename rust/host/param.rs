@@ -2,7 +2,7 @@
 
 //! Parameters, of which each machine has its own.
 
-use super::machine;
+use super::{cache, machine};
 use crate::prelude::*;
 use std::{any::TypeId, sync};
 
@@ -42,10 +42,18 @@ macro_rules! declaration {
 
 #[doc(hidden)]
 pub fn parameters_of<P: Send + Sync + 'static>(defaults: fn() -> P) -> Handle<P> {
-    let machine = machine::current();
-    let mut parameters = machine.parameters.borrow_mut();
-    let values = parameters.entry(TypeId::of::<P>()).or_insert_with(|| Arc::new(defaults()));
-    values.clone().downcast().expect("the map is keyed by type")
+    machine::with_current(|machine| {
+        let mut parameters = machine.parameters.borrow_mut();
+        let index = parameters.iter().position(|(id, _)| *id == TypeId::of::<P>());
+        let index = index.unwrap_or_else(|| {
+            parameters.push((TypeId::of::<P>(), Arc::new(defaults())));
+            parameters.len() - 1
+        });
+        cache::note_use(&parameters[index]);
+        let values = parameters[index].1.clone().downcast::<P>().expect("it is filed by its type");
+        cache::note_use(&*values);
+        values
+    })
 }
 
 /// The value of a text parameter.

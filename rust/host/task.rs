@@ -4,8 +4,9 @@
 
 use super::{
     agenda::{Agenda, Event},
-    machine,
-    slab::{Key, Slab},
+    cache::{self, Footprint},
+    machine::{self, Machine},
+    slab::{index_of, Key, Slab},
     world,
 };
 use crate::{
@@ -32,12 +33,25 @@ pub(super) type TaskId = Key;
 struct Task {
     /// Away while it is being polled.
     future: Option<BoxFuture<'static, ()>>,
-    machine: u32,
+    machine: Machine,
     is_ready: bool,
+    fetched: Fetched,
     /// The earliest deadline that its last poll asked for.
     deadline: Instant,
     /// When the agenda will look at it next, which is never later.
     timer: Instant,
+}
+
+/// How much of a task has been fetched since its last poll. The CPU would stall over all at once.
+#[derive(Clone, Copy, PartialEq)]
+enum Fetched {
+    Nothing,
+    Future,
+    Everything,
+}
+
+/// What only the end of a task needs.
+struct Membership {
     group: Arc<Group>,
     place: Position,
 }
@@ -45,6 +59,9 @@ struct Task {
 #[derive(Default)]
 pub(super) struct Tasks {
     all: Slab<Task>,
+    /// These two go by the indices of `all`.
+    footprints: Vec<Footprint>,
+    memberships: Vec<Option<Membership>>,
     ready: Vec<TaskId>,
     running: Option<TaskId>,
 }
@@ -58,8 +75,23 @@ impl Tasks {
     pub(super) fn wake(&mut self, id: TaskId) {
         if let Some(task) = self.all.get_mut(id).filter(|task| !task.is_ready) {
             task.is_ready = true;
-            task.future.iter().for_each(BoxFuture::prefetch);
+            task.fetch_future();
             self.ready.push(id);
+        }
+    }
+
+    /// The first step in fetching a task that will soon wake.
+    pub(super) fn fetch(&self, id: TaskId) {
+        self.all.fetch(id);
+        cache::fetch(&self.footprints[index_of(id)]);
+    }
+
+    /// The next step, for a task that will wake if its deadline is no later than `by`.
+    pub(super) fn fetch_more(&mut self, id: TaskId, by: Instant) {
+        match self.all.get_mut(id).filter(|task| task.deadline <= by) {
+            Some(task) if task.fetched == Fetched::Nothing => task.fetch_future(),
+            Some(task) => task.fetch_footprint(&self.footprints[index_of(id)]),
+            None => {}
         }
     }
 
@@ -79,6 +111,21 @@ impl Tasks {
 }
 
 impl Task {
+    fn fetch_future(&mut self) {
+        if let Some(future) = self.future.as_ref().filter(|_| self.fetched == Fetched::Nothing) {
+            self.fetched = Fetched::Future;
+            self.machine.fetch();
+            cache::fetch(future.state());
+        }
+    }
+
+    fn fetch_footprint(&mut self, footprint: &Footprint) {
+        if let Some(future) = self.future.as_ref().filter(|_| self.fetched == Fetched::Future) {
+            self.fetched = Fetched::Everything;
+            footprint.fetch(future.state());
+        }
+    }
+
     fn arm(&mut self, id: TaskId, agenda: &mut Agenda) {
         if self.deadline < self.timer {
             self.timer = self.deadline;
@@ -92,10 +139,15 @@ static WAKER: RawWakerVTable =
     RawWakerVTable::new(|id| RawWaker::new(id, &WAKER), wake, wake, drop);
 
 fn wake(id: *const ()) {
-    world::with(|world| world.tasks.wake(id.addr() as TaskId));
+    let Some(id) = TaskId::new(id.addr() as u64) else { return };
+    world::with(|world| {
+        world.tasks.fetch(id);
+        world.tasks.wake(id);
+    });
 }
 
 /// Wakes the running task no later than `deadline`, unless it is polled before and asks no more.
+#[inline]
 pub(crate) fn wake_at(_: &Waker, deadline: Instant) {
     DEADLINE.set(DEADLINE.get().min(deadline));
 }
@@ -112,18 +164,22 @@ pub(super) fn run_one() -> bool {
         };
         let id = tasks.ready.swap_remove(index);
         if let Some(task) = tasks.all.get_mut(id) {
-            (task.is_ready, tasks.running) = (false, Some(id));
+            let footprint = &tasks.footprints[index_of(id)];
+            task.fetch_footprint(footprint);
+            footprint.resume();
+            (task.is_ready, task.fetched, tasks.running) = (false, Fetched::Nothing, Some(id));
             let future = task.future.take().expect("the task is not running");
-            return Some((id, future, world.machines[task.machine as usize].clone()));
+            return Some((id, future, task.machine.clone()));
         }
     });
     let Some((id, mut future, machine)) = next else { return false };
     // SAFETY: The functions of `WAKER` never follow the pointer, and are safe with any value.
-    let waker = unsafe { Waker::new(ptr::without_provenance(id as usize), &WAKER) };
+    let waker = unsafe { Waker::new(ptr::without_provenance(id.get() as usize), &WAKER) };
     machine.enter(|| {
         let is_done = Pin::new(&mut future).poll(&mut Context::from_waker(&waker)).is_ready();
         world::with(|world| {
             world.tasks.running = None;
+            world.tasks.footprints[index_of(id)].suspend();
             let task = world.tasks.all.get_mut(id).expect("the task exists");
             (task.future, task.deadline) = (Some(future), DEADLINE.replace(Instant::NEVER));
             if !is_done {
@@ -138,9 +194,12 @@ pub(super) fn run_one() -> bool {
 }
 
 fn remove(id: TaskId) {
-    let task = world::with(|world| world.tasks.all.remove(id).expect("the task exists"));
+    let (task, Membership { group, place }) = world::with(|world| {
+        let tasks = &mut world.tasks;
+        tasks.all.remove(id).zip(tasks.memberships[index_of(id)].take()).expect("the task exists")
+    });
     assert!(task.future.is_some(), "deadlock: a task cancels its own scope");
-    task.group.tasks.lock().remove(task.place);
+    group.tasks.lock().remove(place);
     census::add(Resource::Task, -1);
 }
 
@@ -174,13 +233,23 @@ impl Group {
             return Err(ESHUTDOWN);
         }
         let place = this.tasks.lock().push_back(world::with(|world| world.tasks.all.next_key()))?;
-        let (future, machine, group) = (Some(future), this.machine, this.clone());
-        let (deadline, timer) = (Instant::NEVER, Instant::NEVER);
-        let task = Task { future, machine, is_ready: false, deadline, timer, group, place };
+        let (footprint, membership) =
+            (Footprint::of(future.state()), Some(Membership { group: this.clone(), place }));
+        let fetched = Fetched::Everything;
+        let (future, deadline, timer) = (Some(future), Instant::NEVER, Instant::NEVER);
         census::add(Resource::Task, 1);
         world::with(|world| {
-            let id = world.tasks.all.insert(task);
-            world.tasks.wake(id);
+            let (machine, tasks) =
+                (world.machines[this.machine as usize].clone(), &mut world.tasks);
+            let task = Task { future, machine, is_ready: true, fetched, deadline, timer };
+            let id = tasks.all.insert(task);
+            if index_of(id) == tasks.footprints.len() {
+                tasks.footprints.push(footprint);
+                tasks.memberships.push(None);
+            }
+            tasks.footprints[index_of(id)] = footprint;
+            tasks.memberships[index_of(id)] = membership;
+            tasks.ready.push(id);
         });
         Ok(())
     }

@@ -7,6 +7,7 @@
 
 use super::{
     agenda::{Agenda, Event},
+    cache,
     slab::{Key, Slab},
     task::{TaskId, Tasks},
     world::{self, Universe},
@@ -42,6 +43,7 @@ pub(super) struct Context<'a> {
 }
 
 impl Universe {
+    #[inline]
     pub(super) fn split_network(&mut self) -> (&mut Network, Context<'_>) {
         let context =
             Context { now: world::now(), agenda: &mut self.agenda, tasks: &mut self.tasks };
@@ -83,31 +85,37 @@ struct Backlog {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
-    Connecting,
+    Connecting { local: SocketAddrV4 },
     Open { peer: SocketId },
     Failed(Error),
 }
 
+/// The port of an address that no host has.
+const NO_PORT: u32 = u32::MAX;
+
+/// With its slot's count, it fills two lines of the cache.
 struct Socket {
-    host: usize,
-    local: SocketAddrV4,
+    host: u32,
     remote: SocketAddrV4,
-    /// Those of the two ends, if their addresses exist.
-    ports: Option<[u32; 2]>,
+    /// Those of the two ends.
+    ports: [u32; 2],
     phase: Phase,
     unsent: Vec<u8>,
     /// The bytes that have arrived, and how many of them have been read.
     received: Vec<u8>,
-    read: usize,
+    read: u32,
     /// The owner has let go; the socket lingers to deliver what it still holds.
     is_closed: bool,
     peer_has_closed: bool,
     is_scheduled: bool,
-    stalled_since: Option<Instant>,
-    patience: Duration,
+    /// `NEVER` while it is not stalled.
+    stalled_since: Instant,
+    patience_millis: u32,
     reader: Option<TaskId>,
     writer: Option<TaskId>,
 }
+
+const _: () = assert!(size_of::<Option<Socket>>() <= 120);
 
 pub(super) struct Network {
     random: fastrand::Rng,
@@ -116,6 +124,10 @@ pub(super) struct Network {
     /// The index of the port that has each address.
     addresses: HashMap<Ipv4Addr, u32>,
     sockets: Slab<Socket>,
+}
+
+fn millis(duration: Duration) -> u32 {
+    duration.as_millis().try_into().unwrap_or(u32::MAX)
 }
 
 impl Context<'_> {
@@ -166,7 +178,7 @@ impl Network {
         if (local.ip().to_bits() ^ remote.ip().to_bits()).leading_zeros() < PREFIX_LEN {
             return Err(ENETUNREACH);
         }
-        let id = self.open(host, local, remote, Phase::Connecting);
+        let id = self.open(host, local, remote, Phase::Connecting { local });
         self.schedule(context, id);
         Ok(id)
     }
@@ -174,7 +186,7 @@ impl Network {
     pub(super) fn finish_connect(&mut self, context: &Context<'_>, id: SocketId) -> Result {
         let socket = self.usable(id)?;
         match socket.phase {
-            Phase::Connecting => context.wait(&mut socket.writer),
+            Phase::Connecting { .. } => context.wait(&mut socket.writer),
             _ => Ok(()),
         }
     }
@@ -184,24 +196,25 @@ impl Network {
     }
 
     pub(super) fn set_patience(&mut self, id: SocketId, patience: Duration) -> Result {
-        self.usable(id).map(|socket| socket.patience = patience)
+        self.usable(id).map(|socket| socket.patience_millis = millis(patience))
     }
 
+    /// Offers the unread bytes to `take`, which returns how many it has used.
+    #[inline]
     pub(super) fn read(
         &mut self,
         context: &mut Context<'_>,
         id: SocketId,
-        buffer: &mut [u8],
+        take: impl FnOnce(&[u8]) -> usize,
     ) -> Result<usize> {
         let socket = self.usable(id)?;
-        let unread = &socket.received[socket.read..];
+        let unread = &socket.received[socket.read as usize..];
         if unread.is_empty() {
             return if socket.peer_has_closed { Ok(0) } else { context.wait(&mut socket.reader) };
         }
-        let count = unread.len().min(buffer.len());
-        buffer[..count].copy_from_slice(&unread[..count]);
-        socket.read += count;
-        if socket.read == socket.received.len() {
+        let count = take(unread);
+        socket.read += count as u32;
+        if socket.read as usize == socket.received.len() {
             // Idle connections are many, and must stay small.
             let was_full = std::mem::take(&mut socket.received).len() == BUFFER;
             socket.read = 0;
@@ -217,15 +230,16 @@ impl Network {
         context: &mut Context<'_>,
         id: SocketId,
         bytes: &[u8],
+        more: bool,
     ) -> Result<usize> {
         let socket = self.usable(id)?;
         let count = bytes.len().min(BUFFER - socket.unsent.len());
         if count == 0 {
             return context.wait(&mut socket.writer);
         }
-        if socket.unsent.capacity() < socket.unsent.len() + count {
+        if more && socket.unsent.capacity() < socket.unsent.len() + count {
             // Most likely a header that a short message follows, or a page that others follow.
-            socket.unsent.reserve(if count < 512 { 768 } else { count * 2 });
+            socket.unsent.reserve(if count < 512 { 768 } else { count * 2 + 512 });
         }
         socket.unsent.extend_from_slice(&bytes[..count]);
         self.schedule(context, id);
@@ -242,12 +256,38 @@ impl Network {
         }
     }
 
+    #[inline]
     fn usable(&mut self, id: SocketId) -> Result<&mut Socket> {
         let socket = self.sockets.get_mut(id).ok_or(ENOTCONN)?;
+        cache::note_use(socket);
         match socket.phase {
             Phase::Failed(error) => Err(error),
             _ => Ok(socket),
         }
+    }
+}
+
+/// The steps in fetching what a transmission of the socket `id` will need.
+impl Network {
+    pub(super) fn fetch_sender(&self, id: SocketId) {
+        self.sockets.fetch(id);
+    }
+
+    pub(super) fn fetch_receiver(&mut self, id: SocketId) {
+        let Some(Socket { phase: Phase::Open { peer }, ports, unsent, .. }) =
+            self.sockets.get_mut(id)
+        else {
+            return;
+        };
+        cache::fetch(&unsent[..unsent.len().min(256)]);
+        ports.iter().filter_map(|&port| self.ports.get(port as usize)).for_each(cache::fetch);
+        let peer = *peer;
+        self.sockets.fetch(peer);
+    }
+
+    pub(super) fn reader_of(&mut self, id: SocketId) -> Option<TaskId> {
+        let Phase::Open { peer } = self.sockets.get_mut(id)?.phase else { return None };
+        self.sockets.get_mut(peer)?.reader
     }
 }
 
@@ -285,7 +325,7 @@ impl Network {
 
     /// The host of `port`, if anything gets through to it.
     fn reachable_host(&self, port: u32) -> Option<usize> {
-        let Port { host, link, is_off, is_isolated } = self.ports[port as usize];
+        let Port { host, link, is_off, is_isolated } = *self.ports.get(port as usize)?;
         (link == Link::Up && !is_off && !is_isolated).then_some(host as usize)
     }
 
@@ -305,13 +345,11 @@ impl Network {
     pub(super) fn transmit(&mut self, context: &mut Context<'_>, id: SocketId) {
         let Some(socket) = self.sockets.get_mut(id) else { return };
         socket.is_scheduled = false;
-        let Socket { ports, phase, .. } = *socket;
-        let other =
-            ports.and_then(|[own, other]| self.reachable_host(own).and(self.reachable_host(other)));
-        match (phase, other) {
+        let Socket { ports: [own, other], phase, .. } = *socket;
+        match (phase, self.reachable_host(own).and(self.reachable_host(other))) {
             (Phase::Failed(_), _) => {}
             (_, None) => self.retry_later(context, id),
-            (Phase::Connecting, Some(other)) => self.establish(context, id, other),
+            (Phase::Connecting { local }, Some(other)) => self.establish(context, id, local, other),
             (Phase::Open { peer }, Some(_)) => self.deliver(context, id, peer),
         }
     }
@@ -323,21 +361,20 @@ impl Network {
         remote: SocketAddrV4,
         phase: Phase,
     ) -> SocketId {
-        let [own, other] = [local, remote].map(|end| self.addresses.get(end.ip()).copied());
+        let ports = [local, remote].map(|end| *self.addresses.get(end.ip()).unwrap_or(&NO_PORT));
         let socket = Socket {
-            host,
-            local,
+            host: host as u32,
             remote,
             phase,
-            ports: own.zip(other).map(Into::into),
+            ports,
             unsent: Vec::new(),
             received: Vec::new(),
             read: 0,
             is_closed: false,
             peer_has_closed: false,
             is_scheduled: false,
-            stalled_since: None,
-            patience: DEFAULT_PATIENCE,
+            stalled_since: Instant::NEVER,
+            patience_millis: millis(DEFAULT_PATIENCE),
             reader: None,
             writer: None,
         };
@@ -348,7 +385,7 @@ impl Network {
 
     fn forget(&mut self, id: SocketId) {
         if let Some(socket) = self.sockets.remove(id) {
-            self.hosts[socket.host].sockets.remove(&id);
+            self.hosts[socket.host as usize].sockets.remove(&id);
         }
     }
 
@@ -366,10 +403,11 @@ impl Network {
 
     fn retry_later(&mut self, context: &mut Context<'_>, id: SocketId) {
         let socket = self.socket(id);
-        let stalled = context.now - *socket.stalled_since.get_or_insert(context.now);
+        socket.stalled_since = socket.stalled_since.min(context.now);
+        let stalled = context.now - socket.stalled_since;
         let (patience, error) = match socket.phase {
-            Phase::Connecting => (ARP_PATIENCE, EHOSTUNREACH),
-            _ => (socket.patience, ETIMEDOUT),
+            Phase::Connecting { .. } => (ARP_PATIENCE, EHOSTUNREACH),
+            _ => (Duration::from_millis(socket.patience_millis.into()), ETIMEDOUT),
         };
         if stalled >= patience {
             return self.fail(context, id, error);
@@ -389,8 +427,14 @@ impl Network {
         }
     }
 
-    fn establish(&mut self, context: &mut Context<'_>, id: SocketId, other: usize) {
-        let Socket { local, remote, .. } = *self.socket(id);
+    fn establish(
+        &mut self,
+        context: &mut Context<'_>,
+        id: SocketId,
+        local: SocketAddrV4,
+        other: usize,
+    ) {
+        let remote = self.socket(id).remote;
         if !self.hosts[other].listeners.contains_key(&remote.port()) {
             return self.fail(context, id, ECONNREFUSED);
         }
@@ -399,7 +443,7 @@ impl Network {
         backlog.accepted.push_back(peer);
         context.wake(&mut backlog.waiter);
         let socket = self.socket(id);
-        (socket.phase, socket.stalled_since) = (Phase::Open { peer }, None);
+        (socket.phase, socket.stalled_since) = (Phase::Open { peer }, Instant::NEVER);
         context.wake(&mut socket.writer);
     }
 
@@ -410,9 +454,9 @@ impl Network {
         if room == 0 && sender.is_closed {
             return self.retry_later(context, id);
         }
-        sender.stalled_since = None;
-        let rest = sender.unsent.get(room..).unwrap_or_default().to_vec();
-        sender.unsent.truncate(room);
+        sender.stalled_since = Instant::NEVER;
+        let rest =
+            if sender.unsent.len() > room { sender.unsent.split_off(room) } else { Vec::new() };
         let bytes = std::mem::replace(&mut sender.unsent, rest);
         let (is_closed, is_drained) = (sender.is_closed, sender.unsent.is_empty());
         context.wake(&mut sender.writer);

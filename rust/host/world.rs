@@ -37,6 +37,23 @@ impl Universe {
             random,
         }
     }
+
+    /// Fetches what the next events will need. Each step follows pointers that the last fetched.
+    fn look_ahead(&mut self, now: Instant) {
+        let Self { agenda, tasks, network, .. } = self;
+        agenda.look_ahead(|event, steps_left| match (event, steps_left) {
+            (Event::Timer(id), 2) => tasks.fetch(id),
+            // A task whose deadline has moved on since is not woken.
+            (Event::Timer(id), _) => tasks.fetch_more(id, now + Duration::from_millis(2)),
+            (Event::Transmission(id), 4) => network.fetch_sender(id),
+            (Event::Transmission(id), 3) => network.fetch_receiver(id),
+            (Event::Transmission(id), _) => match network.reader_of(id) {
+                Some(task) if steps_left == 2 => tasks.fetch(task),
+                Some(task) => tasks.fetch_more(task, Instant::NEVER),
+                None => {}
+            },
+        });
+    }
 }
 
 thread_local! {
@@ -61,6 +78,7 @@ pub(super) fn step(limit: Instant) -> bool {
         || with(|world| {
             let Some((at, event)) = world.agenda.take_next(limit) else { return false };
             NOW.set(at);
+            world.look_ahead(at);
             match event {
                 Event::Timer(id) => world.tasks.timer_fired(id, at, &mut world.agenda),
                 Event::Transmission(id) => {
