@@ -17,6 +17,7 @@ pub(crate) mod task;
 mod agenda;
 mod cache;
 mod machine;
+mod recycler;
 mod slab;
 mod tcp;
 mod world;
@@ -25,6 +26,7 @@ pub(crate) use cache::note_use;
 pub use machine::Machine;
 pub use module::{Declaration, ModuleInfo};
 pub use param::parameters_of;
+pub use recycler::Recycler;
 pub use tcp::{Link, PREFIX_LEN};
 pub use world::World;
 
