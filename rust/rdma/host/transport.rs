@@ -4,11 +4,14 @@
 
 use crate::Window;
 use libcfs::{
-    future::{race, Either},
     net::{Ipv4Addr, Stream},
     prelude::*,
 };
-use std::collections::VecDeque;
+use std::{
+    collections::VecDeque,
+    future::{poll_fn, Future},
+    task::Poll,
+};
 
 /// What the bytes that follow are.
 #[derive(Clone, Copy)]
@@ -64,9 +67,15 @@ pub(super) struct Transport {
 #[derive(Default)]
 struct Arriving {
     header: Header,
-    body: Option<(Frame, Vec<u8>)>,
-    /// Of the body if there is one, or else of the header.
-    filled: usize,
+    header_len: usize,
+    body: Vec<u8>,
+}
+
+fn pending_if_blocked<T>(result: Result<T>) -> Poll<Result<T>> {
+    match result {
+        Err(EAGAIN) => Poll::Pending,
+        result => Poll::Ready(result),
+    }
 }
 
 impl Transport {
@@ -74,55 +83,75 @@ impl Transport {
         Self { stream, unsent: VecDeque::new(), arriving: Arriving::default() }
     }
 
+    /// Sends a frame, or queues it. A failure of the stream shows at the next wait.
     pub(super) fn push(&mut self, frame: Frame, body: &[u8]) {
-        self.unsent.extend(frame.encode(body.len()).as_flattened());
-        self.unsent.extend(body);
+        let header = frame.encode(body.len());
+        let is_write = matches!(frame, Frame::Write(_));
+        for (bytes, more) in [(header.as_flattened(), !body.is_empty()), (body, is_write)] {
+            let sent = match self.unsent.is_empty() && !bytes.is_empty() {
+                true => self.stream.try_write(bytes, more).unwrap_or(0),
+                false => 0,
+            };
+            if sent < bytes.len() {
+                self.unsent.extend(&bytes[sent..]);
+            }
+        }
     }
 
     pub(super) async fn flush(&mut self) -> Result {
-        flush(&self.stream, &mut self.unsent).await
+        poll_fn(|_| pending_if_blocked(self.try_flush())).await
     }
 
     /// Waits for a frame, and sends meanwhile. Nothing is lost by giving up the wait.
-    pub(super) async fn next(&mut self) -> Result<(Frame, Vec<u8>)> {
-        let Self { stream, unsent, arriving } = self;
-        match race(flush(stream, unsent), arriving.read(stream)).await {
-            Either::First(flushed) => flushed?,
-            Either::Second(frame) => return frame,
-        }
-        arriving.read(stream).await
+    pub(super) fn next(&mut self) -> impl Future<Output = Result<(Frame, Vec<u8>)>> + '_ {
+        poll_fn(|_| match self.try_flush() {
+            Ok(()) | Err(EAGAIN) => pending_if_blocked(self.try_next()),
+            Err(error) => Poll::Ready(Err(error)),
+        })
     }
-}
 
-async fn flush(stream: &Stream, unsent: &mut VecDeque<u8>) -> Result {
-    while !unsent.is_empty() {
-        let count = stream.write(unsent.as_slices().0, false).await?;
-        unsent.drain(..count);
+    fn try_flush(&mut self) -> Result {
+        while !self.unsent.is_empty() {
+            let count = self.stream.try_write(self.unsent.as_slices().0, false)?;
+            self.unsent.drain(..count);
+            if self.unsent.is_empty() {
+                // Idle connections are many, and must stay small.
+                self.unsent = VecDeque::new();
+            }
+        }
+        Ok(())
     }
-    // Idle connections are many, and must stay small.
-    unsent.shrink_to(1024);
-    Ok(())
+
+    fn try_next(&mut self) -> Result<(Frame, Vec<u8>)> {
+        let mut whole = None;
+        loop {
+            if self.stream.try_read(|bytes| self.arriving.take(bytes, &mut whole))? == 0 {
+                return Err(ECONNRESET);
+            }
+            if let Some(whole) = whole {
+                return Ok(whole);
+            }
+        }
+    }
 }
 
 impl Arriving {
-    async fn read(&mut self, stream: &Stream) -> Result<(Frame, Vec<u8>)> {
-        loop {
-            let part = match &mut self.body {
-                Some((_, body)) => &mut body[..],
-                None => self.header.as_flattened_mut(),
-            };
-            while self.filled < part.len() {
-                match stream.read(&mut part[self.filled..]).await? {
-                    0 => return Err(ECONNRESET),
-                    count => self.filled += count,
-                }
-            }
-            self.filled = 0;
-            if let Some(whole) = self.body.take() {
-                return Ok(whole);
-            }
-            let (frame, len) = Frame::decode(self.header);
-            self.body = Some((frame, Vec::filled(0, len)?));
+    /// Takes `bytes` up to the end of a frame, which goes to `whole`. Returns how many that is.
+    fn take(&mut self, bytes: &[u8], whole: &mut Option<(Frame, Vec<u8>)>) -> usize {
+        let missing = &mut self.header.as_flattened_mut()[self.header_len..];
+        let (head, rest) = bytes.split_at(missing.len().min(bytes.len()));
+        missing[..head.len()].copy_from_slice(head);
+        self.header_len += head.len();
+        if self.header_len < size_of::<Header>() {
+            return head.len();
         }
+        let (frame, len) = Frame::decode(self.header);
+        let body = &rest[..rest.len().min(len - self.body.len())];
+        self.body.extend_from_slice(body).expect("the host has memory");
+        if self.body.len() == len {
+            self.header_len = 0;
+            *whole = Some((frame, std::mem::take(&mut self.body)));
+        }
+        head.len() + body.len()
     }
 }
