@@ -105,9 +105,12 @@ impl Interface {
     }
 
     /// Queues `message` for the neighbour `nid`.
-    pub(crate) fn enqueue(this: &Arc<Self>, nid: Nid, message: Outgoing) -> Result {
+    pub(crate) fn enqueue(this: &Arc<Self>, nid: Nid, message: Box<Outgoing>) -> Result {
         let mut peers = this.peers.lock();
-        Self::peer(this, &mut peers, nid)?.enqueue(message)
+        match peers.get(&nid) {
+            Some(peer) => peer.enqueue(message),
+            None => Self::peer(this, &mut peers, nid)?.enqueue(message),
+        }
     }
 
     /// The table stays locked while the caller uses the peer, so that it cannot retire meanwhile.
@@ -149,7 +152,7 @@ impl Interface {
 
     /// Whether a message for the neighbour `nid` would fail at once.
     pub(crate) fn refuses(&self, nid: Nid) -> bool {
-        self.find_peer(nid).is_some_and(|peer| peer.check().is_err())
+        self.peers.lock().get(&nid).is_some_and(|peer| peer.check().is_err())
     }
 
     /// The silence after which a peer is dead, if peer health is on. It would keep any other

@@ -25,7 +25,7 @@ impl Outgoing {
         self.sender.as_ref().is_none_or(|sender| sender.is_open())
     }
 
-    pub(crate) fn fail(self, error: Error) {
+    pub(crate) fn fail(&self, error: Error) {
         self.in_flight.stats().dropped.count(self.payload.len());
         if let Some(sender) = &self.sender {
             sender.post(Event::SendFailed(error));
@@ -35,38 +35,38 @@ impl Outgoing {
 
 /// A message that a driver is sending. If it is dropped before [`Self::sent`], it has failed.
 pub struct Transmit {
-    header: Header,
-    payload: Payload,
-    unsent: Option<Outgoing>,
+    message: Box<Outgoing>,
+    is_sent: bool,
     _credits: [Permit; 2],
 }
 
 impl Transmit {
-    pub(crate) fn new(message: Outgoing, credits: [Permit; 2]) -> Self {
-        let (header, payload) = (message.header, message.payload.clone());
-        Self { header, payload, unsent: Some(message), _credits: credits }
+    pub(crate) fn new(message: Box<Outgoing>, credits: [Permit; 2]) -> Self {
+        Self { message, is_sent: false, _credits: credits }
     }
 
     /// The message's header.
+    #[inline]
     pub fn header(&self) -> &Header {
-        &self.header
+        &self.message.header
     }
 
     /// The message's payload.
+    #[inline]
     pub fn payload(&self) -> &Payload {
-        &self.payload
+        &self.message.payload
     }
 
     /// Reports that the network has taken the message, and returns its credits.
     pub fn sent(mut self) {
-        self.unsent = None;
+        self.is_sent = true;
     }
 }
 
 impl Drop for Transmit {
     fn drop(&mut self) {
-        if let Some(message) = self.unsent.take() {
-            message.fail(ECONNABORTED);
+        if !self.is_sent {
+            self.message.fail(ECONNABORTED);
         }
     }
 }

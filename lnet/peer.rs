@@ -10,7 +10,10 @@ use crate::{
     wire::Header,
     Nid,
 };
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::{
+    future::Future,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 use libcfs::{
     collections::Deque,
     prelude::*,
@@ -35,7 +38,7 @@ pub(crate) struct Peer {
 
 #[derive(Default)]
 struct Queue {
-    messages: Deque<Outgoing>,
+    messages: Deque<Box<Outgoing>>,
     /// Set while the peer is known to be unreachable, so that messages hold nothing for it.
     refusal: Option<Error>,
     /// A connection is wanted although no message waits for one.
@@ -73,12 +76,12 @@ impl Peer {
         })
     }
 
-    pub(crate) fn enqueue(&self, message: Outgoing) -> Result {
+    pub(crate) fn enqueue(&self, message: Box<Outgoing>) -> Result {
         let mut queue = self.queue.lock();
         admission(&mut queue)?;
         // A peer that does not read must not pile up the bulk data of transfers that were given up.
         if message.sender.is_some() && message.payload.len() > SMALL_PAYLOAD {
-            queue.messages.retain(Outgoing::is_wanted);
+            queue.messages.retain(|message| message.is_wanted());
         }
         if queue.messages.len() >= MAX_QUEUED {
             return Err(ENOBUFS);
@@ -116,6 +119,7 @@ impl Peer {
         self.queue.update(|queue| queue.wants_connection = true);
     }
 
+    #[inline]
     pub(crate) fn note_alive(&self) {
         self.last_alive.store(now().as_nanos(), Relaxed);
     }
@@ -172,12 +176,13 @@ impl Peer {
         self.links.wait_until(move |links| (links.senders > 0) == expected).await;
     }
 
-    async fn until_has_messages(&self) {
-        self.queue.wait_until(|queue| !queue.messages.is_empty()).await;
+    #[inline]
+    fn until_has_messages(&self) -> impl Future<Output = ()> + '_ {
+        self.queue.wait_until(|queue| !queue.messages.is_empty())
     }
 }
 
-fn fail_all(mut messages: Deque<Outgoing>, error: Error) {
+fn fail_all(mut messages: Deque<Box<Outgoing>>, error: Error) {
     while let Some(message) = messages.pop_front() {
         message.fail(error);
     }
@@ -231,6 +236,7 @@ impl Connection {
     }
 
     /// Notes that something has come from the peer, if only a no-op.
+    #[inline]
     pub fn note_alive(&self) {
         self.peer.note_alive();
     }
@@ -245,7 +251,7 @@ impl Connection {
             let credits =
                 [self.peer.credits.acquire().await, self.interface.credits.acquire().await];
             let message = self.peer.queue.lock().messages.pop_front();
-            if let Some(message) = message.filter(Outgoing::is_wanted) {
+            if let Some(message) = message.filter(|message| message.is_wanted()) {
                 return Transmit::new(message, credits);
             }
         }
@@ -253,8 +259,8 @@ impl Connection {
 
     /// Finds room for the payload that follows `header`. On a router this waits for a buffer, and
     /// so slows the sender down. An error means that the connection must end.
-    pub async fn receive(&self, header: Header) -> Result<Incoming> {
-        Incoming::begin(&self.interface, &self.peer, header).await
+    pub fn receive(&self, header: Header) -> impl Future<Output = Result<Incoming>> + '_ {
+        Incoming::begin(&self.interface, &self.peer, header)
     }
 
     /// Finds room for the longest answer to `get`, for a peer that will place it without a REPLY.
@@ -263,8 +269,8 @@ impl Connection {
     }
 
     /// Completes when LNet wants the connection to end.
-    pub async fn until_obsolete(&self) {
-        self.peer.links.wait_until(|links| links.generation != self.generation).await;
+    pub fn until_obsolete(&self) -> impl Future<Output = ()> + '_ {
+        self.peer.links.wait_until(|links| links.generation != self.generation)
     }
 }
 

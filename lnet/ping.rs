@@ -65,8 +65,10 @@ impl Lnet {
 
     fn describe(&self) -> Result<PingInfo> {
         let entry = |nid, status| InterfaceStatus { nid, status, message_size: 0 };
-        let mut interfaces = Vec::from_slice(&[entry(Nid::LOOPBACK, self.sequence.load(Relaxed))])?;
-        for interface in self.interfaces.lock().iter() {
+        let own = self.interfaces.lock();
+        let mut interfaces = Vec::with_capacity(own.len() + 1)?;
+        interfaces.push(entry(Nid::LOOPBACK, self.sequence.load(Relaxed)))?;
+        for interface in own.iter() {
             let status =
                 if interface.is_up() { InterfaceStatus::UP } else { InterfaceStatus::DOWN };
             interfaces.push(entry(interface.nid(), status))?;

@@ -87,6 +87,7 @@ impl Incoming {
     }
 
     /// Room for exactly the payload that the header announced.
+    #[inline]
     pub fn buffer(&mut self) -> &mut Buffer {
         &mut self.buffer
     }

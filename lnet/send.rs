@@ -127,8 +127,9 @@ impl Lnet {
             return Ok(());
         };
         let (len, in_flight) = (payload.len(), InFlight::new(this));
-        let message = Outgoing { header, payload, sender, _buffer: buffer, in_flight };
-        Interface::enqueue(&interface, nid, message).inspect_err(|_| this.stats.dropped.count(len))
+        new_box(Outgoing { header, payload, sender, _buffer: buffer, in_flight })
+            .and_then(|message| Interface::enqueue(&interface, nid, message))
+            .inspect_err(|_| this.stats.dropped.count(len))
     }
 
     fn next_hop(&self, destination: Nid) -> Result<NextHop> {

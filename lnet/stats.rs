@@ -55,7 +55,9 @@ pub(crate) struct InFlight(Arc<Lnet>);
 impl InFlight {
     pub(crate) fn new(lnet: &Arc<Lnet>) -> Self {
         let count = lnet.stats.in_flight.fetch_add(1, Relaxed) + 1;
-        lnet.stats.most_in_flight.fetch_max(count, Relaxed);
+        if count > lnet.stats.most_in_flight.load(Relaxed) {
+            lnet.stats.most_in_flight.fetch_max(count, Relaxed);
+        }
         Self(lnet.clone())
     }
 

@@ -261,7 +261,9 @@ impl PingInfo {
             pid: self.pid.into(),
             count: (self.interfaces.len() as u32).into(),
         };
-        let mut bytes = Vec::from_slice(header.as_bytes())?;
+        let len = size_of_val(&header) + self.interfaces.len() * size_of::<RawPingEntry>();
+        let mut bytes = Vec::with_capacity(len)?;
+        bytes.extend_from_slice(header.as_bytes())?;
         for interface in &self.interfaces {
             let mut entry = RawPingEntry::new_zeroed();
             entry.nid.set(interface.nid.raw());

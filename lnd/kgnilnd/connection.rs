@@ -10,7 +10,7 @@ use crate::{
 };
 use core::convert::Infallible;
 use libcfs::{
-    future::{first_of, race, yield_now, Either},
+    future::{boxed, first_of, race, yield_now, Either},
     payload::Payload,
     prelude::*,
     sync::Semaphore,
@@ -18,6 +18,7 @@ use libcfs::{
 };
 use lnet::{
     driver::{Connection, Interface, Role, Transmit},
+    wire::Header,
     Nid,
 };
 
@@ -134,16 +135,24 @@ impl Session {
         let patience = seconds(self.timeout);
         loop {
             for _ in 0..BATCH {
-                let frame: Frame = within(patience, self.channel.receive_head()).await??;
-                self.connection.note_alive();
-                if let Some(header) = frame.decode()? {
-                    let mut incoming = self.connection.receive(header).await?;
-                    self.channel.receive_payload(incoming.buffer(), patience).await?;
-                    incoming.deliver();
-                }
+                let reception = {
+                    let frame: Frame = within(patience, self.channel.receive_head()).await??;
+                    self.connection.note_alive();
+                    let Some(header) = frame.decode()? else { continue };
+                    // On the heap, so that an idle connection is small.
+                    boxed(self.receive_message(header))?
+                };
+                reception.await?;
             }
             yield_now().await;
         }
+    }
+
+    async fn receive_message(&self, header: Header) -> Result {
+        let mut incoming = self.connection.receive(header).await?;
+        self.channel.receive_payload(incoming.buffer(), seconds(self.timeout)).await?;
+        incoming.deliver();
+        Ok(())
     }
 
     async fn send_all(&self) -> Result<Infallible> {

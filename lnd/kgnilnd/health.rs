@@ -2,6 +2,7 @@
 
 //! What the fabric manager has said of the fabric and its nodes.
 
+use core::future::Future;
 use libcfs::{collections::Map, prelude::*};
 
 /// Twice the largest machine that we know of.
@@ -27,8 +28,8 @@ impl Health {
         self.is_quiesced.update(|current| core::mem::replace(current, quiesced) != quiesced)
     }
 
-    pub(crate) async fn until_running(&self) {
-        self.is_quiesced.wait_until(|&quiesced| !quiesced).await;
+    pub(crate) fn until_running(&self) -> impl Future<Output = ()> + '_ {
+        self.is_quiesced.wait_until(|&quiesced| !quiesced)
     }
 
     pub(crate) fn is_down(&self, node: u32) -> bool {

@@ -82,11 +82,12 @@ impl<'a> Channel<'a> {
         }
     }
 
-    /// The start of the longest wait for the peer.
-    pub(crate) fn waiting_since(&self) -> Option<Instant> {
+    /// The start of the longest wait for the peer, or `NEVER`.
+    pub(crate) fn waiting_since(&self) -> Instant {
         let unpaid = self.unpaid.front().map(|&(since, _)| since);
         let transfer = self.transfers.first().map(|transfer| transfer.since);
-        [self.sender.oldest_send(), unpaid, transfer].into_iter().flatten().min()
+        let or_never = |since: Option<Instant>| since.unwrap_or(Instant::NEVER);
+        or_never(self.sender.oldest_send()).min(or_never(unpaid)).min(or_never(transfer))
     }
 
     pub(crate) fn transmit(&mut self, message: Transmit) -> Result {

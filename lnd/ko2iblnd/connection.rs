@@ -9,16 +9,19 @@ use crate::{
     sender::{Purpose, Sender},
     wire::{Body, End},
 };
-use core::{convert::Infallible, future::pending, pin::pin};
+use core::{
+    convert::Infallible,
+    future::{poll_fn, Future},
+    pin::{pin, Pin},
+    task::Poll,
+};
 use libcfs::{
     future::{race, yield_now, Either::*},
     param,
     prelude::*,
+    time::sleep_until,
 };
-use lnet::{
-    driver::{Connection, Incoming, Interface, Role},
-    wire::Header,
-};
+use lnet::driver::{Connection, Interface, Role};
 use rdma::QueuePair;
 
 /// Events in a row before other tasks get a turn.
@@ -49,11 +52,11 @@ pub(crate) fn start(
     })
 }
 
-async fn find_room(connection: &Connection, header: Option<Header>) -> Result<Incoming> {
-    match header {
-        Some(header) => connection.receive(header).await,
-        None => pending().await,
-    }
+/// Never completes if there is no future.
+fn if_any<F: Future>(mut future: Pin<&mut Option<F>>) -> impl Future<Output = F::Output> + '_ {
+    poll_fn(move |context| {
+        future.as_mut().as_pin_mut().map_or(Poll::Pending, |it| it.poll(context))
+    })
 }
 
 async fn serve(
@@ -61,42 +64,43 @@ async fn serve(
     connection: &Connection,
     params: &Params,
 ) -> Result<Infallible> {
-    // These two outlive each turn, so that they keep their places in LNet's queues. Completions go
+    // These outlive each turn, so that they keep their places in LNet's queues. Completions go
     // on meanwhile: they are what frees the router buffer that `room` may be waiting for.
     let mut outgoing = pin!(connection.next_message());
-    let mut room = pin!(find_room(connection, None));
+    let mut room = pin!(None);
+    let mut written = pin!(param::until_written());
     let mut admitting: Option<Arrival> = None;
     loop {
         for _ in 0..BATCH {
             if admitting.is_none() {
-                let (header, arrival) = channel.next_arrival().unzip();
-                admitting = arrival;
-                room.set(find_room(connection, header));
+                if let Some((header, arrival)) = channel.next_arrival() {
+                    admitting = Some(arrival);
+                    room.set(Some(connection.receive(header)));
+                }
             }
-            let deadline = |since: Option<Instant>| {
-                since.map_or(Instant::NEVER, |since| since + params.patience())
-            };
-            let since = channel.waiting_since();
-            if now() >= deadline(since) {
+            let deadline = channel.waiting_since() + params.patience();
+            if now() >= deadline {
                 return Err(ETIMEDOUT);
             }
             let no_op = channel.sender.no_op();
-            let alarm =
-                param::sleep_until(|| deadline(since).min(no_op.due(params.keepalive.seconds())));
+            let due = deadline.min(no_op.due(params.keepalive.seconds()));
+            let alarm = race(sleep_until(due), written.as_mut());
             let device = race(alarm, channel.sender.queue_pair.next_completion());
             // LNet comes first, as a message of its own would make a no-op needless.
-            match race(race(room.as_mut(), outgoing.as_mut()), device).await {
+            match race(race(if_any(room.as_mut()), outgoing.as_mut()), device).await {
                 First(First(incoming)) => {
+                    room.set(None);
                     channel.admit(incoming?, admitting.take().ok_or(EIO)?)?;
                 }
                 First(Second(message)) => {
                     outgoing.set(connection.next_message());
                     channel.transmit(message)?;
                 }
-                Second(First(())) if now() >= no_op.due(params.keepalive.seconds()) => {
+                Second(First(First(()))) if now() >= no_op.due(params.keepalive.seconds()) => {
                     channel.sender.send(Body::NoOp, Purpose::NoOp)?;
                 }
-                Second(First(())) => {}
+                Second(First(First(()))) => {}
+                Second(First(Second(()))) => written.set(param::until_written()),
                 Second(Second(completion)) => channel.complete(completion?)?,
             }
         }

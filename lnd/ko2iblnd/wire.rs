@@ -251,7 +251,11 @@ impl Message {
 
     /// The message as it travels.
     pub fn encode(&self) -> Result<Vec<u8>> {
-        let mut writer = Writer(Vec::with_capacity(256)?);
+        let payload_len = match &self.body {
+            Body::Immediate { payload, .. } => payload.len(),
+            _ => 0,
+        };
+        let mut writer = Writer(Vec::with_capacity(128 + payload_len)?);
         let out = writer.put(&RawPrefix::default())?;
         let (kind, _) = match &self.body {
             Body::ConnectRequest(terms) => (CONNREQ, out.put(&terms.encode())?),

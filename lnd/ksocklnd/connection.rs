@@ -9,7 +9,7 @@ use crate::{
 use core::convert::Infallible;
 use libcfs::{
     collections::Deque,
-    future::{first_of, race, yield_now, Either},
+    future::{boxed, first_of, race, yield_now, Either},
     net::Stream,
     param::{self, Handle},
     prelude::*,
@@ -53,10 +53,20 @@ pub(crate) async fn read_layout<T: FromBytes + IntoBytes>(stream: &Stream) -> Re
     Ok(layout)
 }
 
+/// What goes before the payload of a message.
+fn prefix_of(header: &Header) -> [u8; 96] {
+    let (frame, mut prefix) = (Frame::MESSAGE.encode(), [0; 96]);
+    let (start, end) = prefix.split_at_mut(size_of_val(&frame));
+    start.copy_from_slice(frame.as_bytes());
+    end.copy_from_slice(header.encode().as_bytes());
+    prefix
+}
+
 impl Session {
     async fn run(self) {
-        let traffic = first_of(self.receive_all(), self.send_all());
-        match race(self.connection.until_obsolete(), traffic).await {
+        match race(self.connection.until_obsolete(), first_of(self.receive_all(), self.send_all()))
+            .await
+        {
             // The peer has closed or restarted, which is its right.
             Either::First(()) | Either::Second(Err(ECONNRESET | EPIPE)) => {}
             Either::Second(Err(error)) => {
@@ -71,7 +81,8 @@ impl Session {
                 let frame = Frame::decode(&read_layout(&self.stream).await?)?;
                 self.connection.note_alive();
                 if frame.has_message {
-                    self.receive_message(frame.cookie).await?;
+                    // On the heap, so that an idle connection is small.
+                    boxed(self.receive_message(frame.cookie))?.await?;
                 }
             }
             yield_now().await;
@@ -126,12 +137,7 @@ impl Session {
     }
 
     async fn send_message(&self, message: Transmit) -> Result {
-        let (frame, header) = (Frame::MESSAGE.encode(), message.header().encode());
-        let mut prefix = [0; 96];
-        let (start, end) = prefix.split_at_mut(size_of_val(&frame));
-        start.copy_from_slice(frame.as_bytes());
-        end.copy_from_slice(header.as_bytes());
-        self.stream.write_all(&prefix, !message.payload().is_empty()).await?;
+        self.stream.write_all(&prefix_of(message.header()), !message.payload().is_empty()).await?;
         self.stream.write_payload(message.payload()).await?;
         message.sent();
         Ok(())
