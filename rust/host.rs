@@ -16,17 +16,21 @@ pub(crate) mod param;
 pub(crate) mod task;
 
 mod agenda;
+mod cache;
 mod drive;
 mod machine;
+mod recycler;
 mod slab;
 mod tcp;
 mod world;
 
+pub(crate) use cache::note_use;
 pub use disk::read_only_disk;
 pub use drive::{Drive, DRIVE_DIRECTORY};
 pub use machine::Machine;
 pub use module::{Declaration, ModuleInfo};
 pub use param::parameters_of;
+pub use recycler::Recycler;
 pub use tcp::{Link, PREFIX_LEN};
 pub use world::World;
 
@@ -49,7 +53,7 @@ impl Drop for Runtime {
 }
 
 pub(crate) fn globals() -> Result<Arc<Globals>> {
-    machine::current().globals.borrow().clone().ok_or(ENODEV)
+    machine::with_current(|machine| machine.globals.borrow().clone()).ok_or(ENODEV)
 }
 
 pub(crate) fn with_census<R>(visit: impl FnOnce(&Census) -> R) -> R {
