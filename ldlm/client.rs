@@ -37,8 +37,7 @@ impl Handler for CallbackHandler {
         let [ours, theirs] = request.handles();
         let lock = self.0.client_locks.get(ours);
         // `EINVAL` tells the server that the lock is no more.
-        let lock =
-            lock.filter(|lock| lock.cache.import().reaches(incoming.source)).ok_or(EINVAL)?;
+        let lock = lock.filter(|lock| lock.home.import.reaches(incoming.source)).ok_or(EINVAL)?;
         match incoming.opcode() {
             Opcode::LDLM_BL_CALLBACK => lock.call_back(theirs)?,
             Opcode::LDLM_CP_CALLBACK => {
@@ -48,7 +47,8 @@ impl Handler for CallbackHandler {
             }
             Opcode::LDLM_GL_CALLBACK => {
                 let resource = lock.state.lock().resource;
-                return Segments::of(&lock.cache.value_block(resource)).map(Response::new);
+                let value = lock.home.source.lock().0.as_ref().map(|it| it.value_block(resource));
+                return Segments::of(&value.ok_or(EINVAL)?).map(Response::new);
             }
             _ => return Err(EOPNOTSUPP),
         }

@@ -20,7 +20,7 @@ use crate::{
     Export, Ptlrpc,
 };
 use clients::Clients;
-use libcfs::{prelude::*, task::Scope};
+use libcfs::{collections::Map, prelude::*, task::Scope};
 use obdclass::{Handle, Uuid};
 use recovery::Recovery;
 
@@ -54,7 +54,9 @@ pub struct Target {
     uuid: Uuid,
     /// How often it has been started.
     instance: u32,
-    ledger: Option<Arc<dyn Ledger>>,
+    is_durable: bool,
+    /// Taken at the stop: a request may keep the target for longer than the ledger's module stays.
+    ledger: Mutex<Option<Arc<dyn Ledger>>>,
     /// Locked before an export's session, which is locked before `roster` and `recovery`.
     clients: Monitor<Clients>,
     pub(crate) roster: Monitor<Roster<Arc<Export>>>,
@@ -80,8 +82,9 @@ impl Target {
             rpc: rpc.clone(),
             uuid,
             instance,
+            is_durable: ledger.is_some(),
             recovery: Recovery::new(&remembered, committed)?,
-            ledger,
+            ledger: new_mutex!(ledger)?,
             clients: new_monitor!(Clients::new(observer, remembered)?)?,
             roster: new_monitor!(Roster::new())?,
             tasks: Scope::new()?,
@@ -121,6 +124,7 @@ impl Target {
         }
         let (observer, departed) =
             (clients.observer.take(), core::mem::take(&mut clients.departed));
+        *self.ledger.lock() = None;
         drop(clients);
         for (observer, record) in observer.iter().cycle().zip(departed) {
             observer.client_gone(record.export, Departure::ForNow);
@@ -151,13 +155,15 @@ impl Target {
     pub fn known_exports(&self) -> Result<Vec<Handle>> {
         let clients = self.clients.lock();
         let awaited = clients.awaited.values().map(|it| it.record.export);
-        let mut all = clients.connected.values().map(|it| it.handle).chain(awaited).try_vec()?;
-        all.sort_unstable();
-        Ok(all)
+        let mut all = Map::new();
+        for export in clients.connected.values().map(|it| it.handle).chain(awaited) {
+            all.insert(export, export)?;
+        }
+        all.values().copied().try_vec()
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
-        self.ledger.as_ref().is_none_or(|ledger| ledger.is_healthy())
+        self.ledger.lock().as_ref().is_none_or(|ledger| ledger.is_healthy())
     }
 
     fn observer(&self) -> Option<Arc<dyn TargetObserver>> {

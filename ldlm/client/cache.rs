@@ -4,7 +4,7 @@
 
 use super::{
     cancels::Cancels,
-    lock::{ClientLock, Home, LockUse, Phase},
+    lock::{ClientLock, Home, LockUse, Phase, ValueSource},
     tenure::Tenure,
 };
 use crate::{
@@ -115,6 +115,7 @@ impl Locks {
 pub struct LockCache<O> {
     pub(super) ldlm: Arc<Ldlm>,
     pub(super) import: Arc<Import>,
+    pub(super) home: Arc<Home>,
     pub(super) tasks: Spawner,
     pub(super) locks: Mutex<Locks>,
     pub(super) cancels: Cancels,
@@ -122,11 +123,7 @@ pub struct LockCache<O> {
     pub owner: O,
 }
 
-impl<O: CacheOwner> Home for LockCache<O> {
-    fn import(&self) -> &Import {
-        &self.import
-    }
-
+impl<O: CacheOwner> ValueSource for LockCache<O> {
     fn value_block(&self, resource: ResourceName) -> ValueBlock {
         self.owner.value_block(resource)
     }
@@ -147,7 +144,8 @@ impl<O: CacheOwner> LockCache<O> {
             is_closed: false,
             wait: Estimate::new(0),
         })?;
-        new_arc(Self { ldlm, import, tasks, locks, cancels: Cancels::new()?, owner })
+        let home = new_arc(Home { import: import.clone(), source: new_mutex!((None, 0))? })?;
+        new_arc(Self { ldlm, import, home, tasks, locks, cancels: Cancels::new()?, owner })
     }
 
     /// Creates its directory in `ldlm/namespaces`.
@@ -258,7 +256,7 @@ impl<O: CacheOwner> LockCache<O> {
         if let Some(using) = locks.join(resource, claim) {
             return Ok(using);
         }
-        let using = ClientLock::create(this.clone(), resource, claim)?;
+        let using = ClientLock::create(this.home.clone(), resource, claim)?;
         let listed = locks.list(&using.0, resource);
         drop(locks);
         let tenure = Tenure::new(this, &using.0);

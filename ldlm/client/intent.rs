@@ -36,7 +36,7 @@ impl<O: CacheOwner> LockCache<O> {
         claim: Claim,
         compose: impl FnOnce(Segments) -> Result<Request>,
     ) -> Result<(Reply, Option<LockUse>)> {
-        let using = ClientLock::create(this.clone(), resource, claim)?;
+        let using = ClientLock::create(this.home.clone(), resource, claim)?;
         let (lock, wanted) = (using.0.clone(), Description { resource, claim, is_granted: false });
         let raw = LockRequest::new(wire::HAS_INTENT, &wanted, [lock.handle, Handle::default()]);
         let request = compose(Segments::of(&raw)?)?;

@@ -10,10 +10,17 @@ use libcfs::prelude::*;
 use obdclass::Handle;
 use ptlrpc::{Epoch, Import, Reply};
 
-/// What a lock needs of the cache that it is in, whatever that cache's owner is.
-pub(super) trait Home: Send + Sync {
-    fn import(&self) -> &Import;
+/// Answers glimpses for a cache, whatever that cache's owner is.
+pub(super) trait ValueSource: Send + Sync {
     fn value_block(&self, resource: ResourceName) -> ValueBlock;
+}
+
+/// What a lock needs of the cache that it is in.
+pub(super) struct Home {
+    pub(super) import: Arc<Import>,
+    /// There only while this many locks have tasks, as an AST may keep a lock for longer than the
+    /// module of the cache's owner stays.
+    pub(super) source: Mutex<(Option<Arc<dyn ValueSource>>, usize)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,18 +71,14 @@ impl LockState {
 pub(crate) struct ClientLock {
     pub(super) handle: Handle,
     pub(super) epoch: Epoch,
-    pub(super) cache: Arc<dyn Home>,
+    pub(super) home: Arc<Home>,
     /// Locked after the cache's list, and before the import's status.
     pub(super) state: Monitor<LockState>,
 }
 
 impl ClientLock {
     /// A lock that waits, and its first user.
-    pub(super) fn create(
-        cache: Arc<dyn Home>,
-        resource: ResourceName,
-        claim: Claim,
-    ) -> Result<LockUse> {
+    pub(super) fn create(home: Arc<Home>, resource: ResourceName, claim: Claim) -> Result<LockUse> {
         let state = new_monitor!(LockState {
             phase: Phase::Waiting,
             resource,
@@ -86,8 +89,8 @@ impl ClientLock {
             is_leaving: false,
             is_called_back: false,
         })?;
-        let epoch = cache.import().epoch();
-        new_arc(Self { handle: Handle::random(), epoch, cache, state }).map(LockUse)
+        let epoch = home.import.epoch();
+        new_arc(Self { handle: Handle::random(), epoch, home, state }).map(LockUse)
     }
 
     /// Takes the reply to an enqueue or to a replay. With `is_free`, the server may have chosen
@@ -96,7 +99,7 @@ impl ClientLock {
         let answer: LockReply = reply.message.field(0)?;
         let description = Description::decode(&answer.description)?;
         self.state.update(|state| {
-            if !self.cache.import().is_current(reply) {
+            if !self.home.import.is_current(reply) {
                 return Err(EAGAIN);
             }
             (state.name, state.is_answered) =
@@ -157,7 +160,7 @@ impl ClientLock {
         (state.phase, state.claim) = (Phase::Granted, description.claim);
 
         let (target, resource, lock) =
-            (self.cache.import().spec().target, state.resource, self.handle);
+            (self.home.import.spec().target, state.resource, self.handle);
         event!(
             "lock.granted target={} resource={resource} lock={lock} {}",
             target.short(),

@@ -23,6 +23,9 @@ pub(super) struct Tenure<O> {
 
 impl<O: CacheOwner> Tenure<O> {
     pub(super) fn new(cache: &Arc<LockCache<O>>, lock: &Arc<ClientLock>) -> Self {
+        let (source, count) = &mut *cache.home.source.lock();
+        source.get_or_insert_with(|| cache.clone());
+        *count += 1;
         Self { cache: cache.clone(), lock: lock.clone() }
     }
 
@@ -101,5 +104,9 @@ impl<O> Drop for Tenure<O> {
         let mut locks = self.cache.locks.lock();
         let resource = self.lock.state.lock().resource;
         locks.unlist(self.lock.handle, resource);
+        drop(locks);
+        let (source, count) = &mut *self.cache.home.source.lock();
+        *count -= 1;
+        source.take_if(|_| *count == 0);
     }
 }

@@ -188,7 +188,7 @@ impl Messenger<'_> {
                 ast(0, &Description { claim, is_granted: false, ..lock })?
             }
             (Opcode::LDLM_CP_CALLBACK, _, Part::Bytes(_)) => {
-                let value = self.namespace.owner.value_block(lock.resource).unwrap_or_default();
+                let value = self.namespace.value_block(lock.resource);
                 ast(flags & wire::BLOCKED, &lock)?.and(&value)?
             }
             (Opcode::LDLM_CP_CALLBACK, ..) => ast(flags & wire::BLOCKED, &lock)?.and(b"")?,

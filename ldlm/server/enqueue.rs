@@ -79,10 +79,7 @@ impl<'a> Enqueue<'a> {
         };
         let segments = Segments::of(&reply)?;
         Ok(Response::new(match is_object {
-            // The lock stands whether or not its object can be read.
-            true => {
-                segments.and(&self.namespace.owner.value_block(resource).unwrap_or_default())?
-            }
+            true => segments.and(&self.namespace.value_block(resource))?,
             false => segments.and(b"")?,
         }))
     }
@@ -162,7 +159,7 @@ impl<'a> Enqueue<'a> {
     /// For a client that missed the recovery: others may have used the resource since.
     async fn retake(&self, first_missed: u64) -> Result<LockReply> {
         let local = self.wait_for_lock().await?;
-        if self.namespace.owner.version(self.wanted.resource)? >= first_missed {
+        if self.namespace.owner()?.version(self.wanted.resource)? >= first_missed {
             return Err(EOVERFLOW);
         }
         self.hand_over(local)

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{wire::ValueBlock, Extent, Mode, ResourceName};
 use libcfs::{
-    future::{first_of, join_all},
+    future::{boxed, first_of, join_all},
     prelude::*,
 };
 use ptlrpc::{wire::Opcode, Incoming};
@@ -19,16 +19,16 @@ pub(super) async fn gather(
     request: &Incoming,
     resource: ResourceName,
 ) -> Result<ValueBlock> {
-    let stored = namespace.owner.value_block(resource)?;
+    let stored = namespace.owner()?.value_block(resource)?;
     let writers = writers_beyond(namespace, resource, stored.size.get())?;
     if writers.is_empty() {
         // A writer may have flushed and cancelled in between.
-        return namespace.owner.value_block(resource);
+        return namespace.owner()?.value_block(resource);
     }
-    let answers = join_all(writers.iter().map(|lock| ask(namespace, lock)))?;
+    let answers = boxed(join_all(writers.iter().map(|lock| ask(namespace, lock)).try_vec()?)?)?;
     let answers = request.while_parked(answers).await;
     // Read afterwards, so that what a writer had flushed by the time of its answer is included.
-    let stored = namespace.owner.value_block(resource)?;
+    let stored = namespace.owner()?.value_block(resource)?;
     Ok(answers.into_iter().flatten().fold(stored, ValueBlock::merged))
 }
 

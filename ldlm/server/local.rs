@@ -28,8 +28,7 @@ impl Namespace {
     ) -> Result<LocalLock> {
         let local = LocalLock::ask(this, resource, claim)?;
         if !local.lock.state.lock().is_granted() {
-            let granted = local.lock.state.wait_until(|state| state.is_granted());
-            let ended = race(granted, request.export()?.until_closed());
+            let ended = race(local.lock.until_granted(), request.export()?.until_closed());
             if let Either::Second(()) = request.while_parked(ended).await {
                 return Err(ENOTCONN);
             }

@@ -103,6 +103,10 @@ impl ServerLock {
         LockReply::new(flags, &description, self.handle)
     }
 
+    pub(super) async fn until_granted(&self) {
+        self.state.wait_until(LockState::is_granted).await;
+    }
+
     pub(super) async fn until_cancelled(&self) {
         self.state.wait_until(|state| state.phase == Phase::Cancelled).await;
     }

@@ -39,7 +39,8 @@ pub(super) struct Shard {
 pub struct Namespace {
     ldlm: Arc<Ldlm>,
     pub(super) target: Uuid,
-    pub(super) owner: Arc<dyn ResourceOwner>,
+    /// Taken at the stop: a cancel may keep the namespace for longer than the owner's module stays.
+    owner: Mutex<Option<Arc<dyn ResourceOwner>>>,
     pub(super) thresholds: Arc<Thresholds>,
     shards: Vec<Mutex<Shard>>,
     /// By the handle of their export. A client that takes no lock has none.
@@ -67,7 +68,7 @@ impl Namespace {
         let this = new_arc(Self {
             ldlm: ldlm.clone(),
             target,
-            owner,
+            owner: new_mutex!(Some(owner))?,
             thresholds: new_arc(Thresholds::new())?,
             shards: (0..SHARDS).map(|_| new_mutex!(Shard::default())).try_vec_of_results()?,
             holders: new_mutex!(Map::new())?,
@@ -96,6 +97,7 @@ impl Namespace {
         self.ldlm.namespaces.lock().remove(&self.target);
         self.tasks.cancel();
         *self.files.lock() = None;
+        *self.owner.lock() = None;
         *self.deferred.lock() = Vec::new();
         let resources: usize = self.shards.iter().map(|shard| shard.lock().resources.len()).sum();
         event!("left locks={} resources={resources}", self.lock_count.load(Relaxed));
@@ -148,6 +150,15 @@ impl Namespace {
                 holdings.cancel_time.record(now() - since, now(), export.target().rpc().bounds());
             }
         }
+    }
+
+    pub(super) fn owner(&self) -> Result<Arc<dyn ResourceOwner>> {
+        self.owner.lock().clone().ok_or(ENOTCONN)
+    }
+
+    /// For a lock that is granted, which stands whether or not its object can be read.
+    pub(super) fn value_block(&self, resource: ResourceName) -> ValueBlock {
+        self.owner().and_then(|owner| owner.value_block(resource)).unwrap_or_default()
     }
 
     pub(super) fn shard(&self, resource: ResourceName) -> &Mutex<Shard> {

@@ -85,15 +85,18 @@ pub(super) async fn run(rpc: Arc<Ptlrpc>) {
 }
 
 async fn ping_all(rpc: &Ptlrpc) -> Result {
-    let with_ping = |import: &Arc<Import>| Some((import.shared_ping()?, import.clone()));
-    let mut all = rpc.pinger.members.lock().values().filter_map(with_ping).try_vec()?;
+    let mut by_server = Map::new();
+    for (&identity, import) in rpc.pinger.members.lock().iter() {
+        if let Some(ping) = import.shared_ping() {
+            by_server.insert((ping.server.get(), identity), (ping, import.clone()))?;
+        }
+    }
+    let mut all = core::iter::from_fn(|| by_server.pop_first()).map(|(_, it)| it).try_vec()?;
     let has_service = rpc.params.ping_service.is_on();
     if has_service {
         // The first one's server carries the ping. They take turns, to share the work.
         let first = random_u64() as usize % all.len().max(1);
         all.rotate_left(first);
-    } else {
-        all.sort_unstable_by_key(|(ping, _)| (ping.server.get(), ping.export.get()));
     }
     let groups = all.chunk_by(|first, second| has_service || first.0.server == second.0.server);
     join_all(groups.flat_map(|group| group.chunks(MAX_PINGS)).map(|group| ping(rpc, group)))?.await;

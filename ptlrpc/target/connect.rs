@@ -42,7 +42,7 @@ impl Target {
         let max_changes = target.observer().ok_or(ENODEV)?.max_changes().clamp(1, MAX_CHANGES);
         // Only a record that survives a crash lets us tell the client of one.
         let is_pingless = rpc.params.suppress_pings.is_on()
-            && target.ledger.is_some()
+            && target.is_durable
             && rpc.lnet().hears_of_deaths_on(nid.net());
         let link = Link {
             number: incoming.message.body.connection.get(),

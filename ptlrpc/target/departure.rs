@@ -92,8 +92,7 @@ impl Target {
         let Some(old) = connected.or(clients.awaited.get(&client).map(|it| it.record)) else {
             return Ok(());
         };
-        let ledger =
-            self.ledger.as_ref().filter(|_| old.has_extensions() && self.keeps_absent_clients());
+        let ledger = self.ledger().filter(|_| old.has_extensions() && self.keeps_absent_clients());
         let Some(ledger) = ledger else {
             drop(clients);
             self.evict_named(client, Reason::RecoveryTimeout, |_| true);
@@ -138,7 +137,7 @@ impl Target {
     }
 
     fn erase(&self, record: &ClientRecord) -> Result {
-        self.ledger.as_ref().map_or(Ok(()), |ledger| ledger.erase(record))
+        self.ledger().map_or(Ok(()), |ledger| ledger.erase(record))
     }
 
     pub(super) fn strike_off(&self, clients: &mut Clients, export: &Export) {

@@ -83,17 +83,27 @@ pub struct History {
 }
 
 impl Target {
+    /// For the target's own tasks and services, and for whoever holds the list of its clients.
+    pub(super) fn ledger(&self) -> Option<Arc<dyn Ledger>> {
+        self.ledger.lock().clone()
+    }
+
+    /// Without a ledger nothing will be replayed, so all counts as committed.
     pub(crate) fn committed_transno(&self) -> u64 {
-        self.ledger.as_ref().map_or(u64::MAX, |ledger| ledger.committed_transno())
+        let all = if self.is_durable { 0 } else { u64::MAX };
+        self.ledger.lock().as_ref().map_or(all, |ledger| ledger.committed_transno())
     }
 
     pub(super) fn save(&self, record: &ClientRecord) -> Result {
-        self.ledger.as_ref().map_or(Ok(()), |ledger| ledger.save(record))
+        self.ledger().map_or(Ok(()), |ledger| ledger.save(record))
     }
 
     pub(super) async fn commit(&self) -> Result {
-        let Some(ledger) = &self.ledger else { return Ok(()) };
-        persist(|| ledger.commit()).await?.await
+        let Some(ledger) = self.ledger() else {
+            return if self.is_durable { Err(ENODEV) } else { Ok(()) };
+        };
+        let committed = persist(|| ledger.commit()).await?.await;
+        committed
     }
 }
 
