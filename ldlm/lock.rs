@@ -14,6 +14,13 @@ impl From<ptlrpc::wire::ost::ObjectId> for ResourceName {
     }
 }
 
+impl From<ptlrpc::wire::mds::Fid> for ResourceName {
+    fn from(file: ptlrpc::wire::mds::Fid) -> Self {
+        let [sequence, rest] = file.words();
+        Self([sequence, rest, 0, 0])
+    }
+}
+
 impl fmt::Display for ResourceName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [first, second, third, fourth] = self.0;

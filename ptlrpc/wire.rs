@@ -3,6 +3,7 @@
 //! The wire formats of the RPC layer.
 
 pub mod connect;
+pub mod mds;
 pub mod ost;
 pub(crate) mod presence;
 

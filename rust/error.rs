@@ -59,6 +59,7 @@ codes! {
     ENOENT = 2, "No such entry.";
     EINTR = 4, "Interrupted.";
     EIO = 5, "Input or output failed.";
+    EBADF = 9, "Not open.";
     EAGAIN = 11, "Try again.";
     ENOMEM = 12, "Out of memory.";
     EACCES = 13, "Access denied.";
@@ -66,13 +67,19 @@ codes! {
     EBUSY = 16, "In use.";
     EEXIST = 17, "Exists already.";
     ENODEV = 19, "No such device.";
+    ENOTDIR = 20, "Not a directory.";
+    EISDIR = 21, "Is a directory.";
     EINVAL = 22, "Invalid argument.";
     ENOTTY = 25, "No such ioctl.";
     EFBIG = 27, "Too large.";
     ENOSPC = 28, "No space left.";
+    EMLINK = 31, "Too many links.";
     EPIPE = 32, "The other end is closed.";
     ERANGE = 34, "Out of range.";
+    ENAMETOOLONG = 36, "Name too long.";
     ENOLCK = 37, "No locks available.";
+    ENOTEMPTY = 39, "Directory not empty.";
+    ELOOP = 40, "A symbolic link, or too many levels.";
     ENODATA = 61, "Nothing there.";
     EPROTO = 71, "Protocol error.";
     EOVERFLOW = 75, "Out of range; in a replay, the version has changed.";

@@ -38,12 +38,24 @@ opcodes! {
     OST_PUNCH = 10;
     /// Commits an object's writes.
     OST_SYNC = 16;
+    /// Asks for a file's attributes without a lock, or for the target of a symbolic link.
+    MDS_GETATTR = 33;
     /// Closes a file.
     MDS_CLOSE = 35;
+    /// Makes, changes, moves or removes a file.
+    MDS_REINT = 36;
+    /// Reads a directory.
+    MDS_READPAGE = 37;
     /// Connects or reconnects to a metadata target.
     MDS_CONNECT = 38;
     /// Leaves a metadata target.
     MDS_DISCONNECT = 39;
+    /// Asks for the FID of the root directory.
+    MDS_GET_ROOT = 40;
+    /// Asks how full a metadata target is.
+    MDS_STATFS = 41;
+    /// Commits the changes to a file.
+    MDS_SYNC = 44;
     /// Asks for a lock.
     LDLM_ENQUEUE = 101;
     /// Gives locks back.
@@ -56,6 +68,8 @@ opcodes! {
     LDLM_GL_CALLBACK = 106;
     /// Shows that a client is alive.
     OBD_PING = 400;
+    /// Asks for a sequence of FIDs.
+    SEQ_QUERY = 700;
 }
 
 impl Opcode {
@@ -69,7 +83,7 @@ impl Opcode {
         let family = match self {
             Self::OST_CONNECT | Self::OST_DISCONNECT | Self::OBD_PING => 1,
             Self::MDS_CONNECT | Self::MDS_DISCONNECT => 1,
-            Self(33..=63) => 2,
+            Self(33..=63) | Self::SEQ_QUERY => 2,
             Self(101..=107) => 4,
             _ => 3,
         };

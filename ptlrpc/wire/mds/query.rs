@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The requests that involve no lock and are never replayed.
+
+use super::{
+    and_empty, and_string,
+    attributes::{VALID_FID, VALID_LINK_TARGET},
+    string, Attributes, Credentials, Fid, InodeBody, MAX_LINK_TARGET,
+};
+use crate::wire::{Message, Segments};
+use libcfs::prelude::*;
+use lnet::layouts;
+use zerocopy::little_endian::{U32, U64};
+
+/// Asks for a sequence for a client, and not for a range of them for a server.
+const FOR_CLIENT: u32 = 1;
+
+layouts! {
+    /// How full a target is; the reply to `MDS_STATFS`, whose request has no segments.
+    pub struct Statfs {
+        kind: U64,
+        /// Its size.
+        pub blocks: U64,
+        /// What is not in use.
+        pub free_blocks: U64,
+        /// What users can still take.
+        pub available_blocks: U64,
+        /// How many files it could hold.
+        pub files: U64,
+        /// How many more.
+        pub free_files: U64,
+        name: [u8; 40],
+        /// The bytes in a block.
+        pub block_size: U32,
+        /// The longest name.
+        pub max_name: U32,
+        /// The longest file.
+        pub max_bytes: U64,
+        rest: [U32; 10],
+    }
+
+    struct SequenceRange {
+        start: U64,
+        end: U64,
+        target_and_flags: [U32; 2],
+    }
+}
+
+/// A `SEQ_QUERY`.
+pub fn sequence_request() -> Result<Segments> {
+    Segments::of(&U32::new(FOR_CLIENT))?.and(&SequenceRange::default())
+}
+
+/// Checks one from a peer.
+pub fn check_sequence_request(message: &Message) -> Result {
+    (message.field::<U32>(0)? == FOR_CLIENT).then_some(()).ok_or(EOPNOTSUPP)
+}
+
+/// The reply that grants `sequence`.
+pub fn sequence_reply(sequence: u64) -> Result<Segments> {
+    let (start, end) = (sequence.into(), sequence.checked_add(1).ok_or(ENOSPC)?.into());
+    Segments::of(&SequenceRange { start, end, ..SequenceRange::default() })
+}
+
+/// The sequence that `reply` grants.
+pub fn granted_sequence(reply: &Message) -> Result<u64> {
+    let SequenceRange { start, end, .. } = reply.field(0)?;
+    Some(start.get()).filter(|start| (Fid::FIRST_SEQUENCE..end.get()).contains(start)).ok_or(EPROTO)
+}
+
+/// An `MDS_GET_ROOT`.
+pub fn root_request() -> Result<Segments> {
+    Segments::of(&InodeBody::request(&Credentials::ROOT, Fid::default(), 0))
+}
+
+/// Its reply.
+pub fn root_reply(root: Fid) -> Result<Segments> {
+    let mut body = InodeBody::default();
+    (body.fid, body.valid) = (root, VALID_FID.into());
+    Segments::of(&body)?.and(b"")
+}
+
+/// An `MDS_SYNC`. Its reply is an [`InodeBody`].
+pub fn sync_request(fid: Fid) -> Result<Segments> {
+    Segments::of(&InodeBody::request(&Credentials::ROOT, fid, VALID_FID))?.and(b"")
+}
+
+/// An `MDS_GETATTR` that asks for the target of the symbolic link `fid`.
+pub fn link_request(who: &Credentials, fid: Fid) -> Result<Segments> {
+    let mut body = InodeBody::request(who, fid, VALID_FID | VALID_LINK_TARGET);
+    body.extra_len.set(MAX_LINK_TARGET as u32 + 1);
+    Segments::of(&body)?.and(b"")
+}
+
+/// Whether the `MDS_GETATTR` with `body` is such a one.
+pub fn wants_link(body: &InodeBody) -> bool {
+    body.has(VALID_LINK_TARGET)
+}
+
+/// Its reply.
+pub fn link_reply(link: &Attributes, target: &[u8]) -> Result<Segments> {
+    let mut body = InodeBody::describing(link);
+    body.valid |= VALID_LINK_TARGET;
+    body.extra_len.set(target.len() as u32 + 1);
+    and_empty(and_string(Segments::of(&body)?, target)?, 4)
+}
+
+/// The target in `reply`. `EINVAL` if the file is no symbolic link.
+pub fn link_target(reply: &Message) -> Result<&[u8]> {
+    let body: InodeBody = reply.field(0)?;
+    if !body.has(VALID_LINK_TARGET) {
+        return Err(EINVAL);
+    }
+    string(reply.segment(1)?.get(..body.extra_len.get() as usize).ok_or(EPROTO)?)
+}
+
+/// The reply to any other `MDS_GETATTR`.
+pub fn getattr_reply(file: &Attributes, layout: &[u8]) -> Result<Segments> {
+    and_empty(InodeBody::describing(file).and_layout(Segments::default(), layout)?, 4)
+}
