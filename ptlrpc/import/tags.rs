@@ -87,7 +87,10 @@ impl Import {
 
     /// Sets that. `ERANGE` if the target has not agreed to so many.
     pub fn set_change_limit(&self, limit: u16) -> Result {
-        let (name, allowed) = (&self.spec.name, self.changes_allowed());
+        // The first connect lowers it if need be.
+        let is_new = self.status.lock().established == 0;
+        let (name, allowed) =
+            (&self.spec.name, if is_new { MAX_CHANGES } else { self.changes_allowed() });
         if !(1..=allowed).contains(&limit) {
             return Err(refuse!(
                 ERANGE,
@@ -97,6 +100,14 @@ impl Import {
         self.tags.book.lock().limit = limit;
         self.apply_change_limit();
         Ok(())
+    }
+
+    /// Lowers that to `most`, which is at least 1, if it is above or could come to be.
+    pub fn cap_change_limit(&self, most: u16) {
+        let mut book = self.tags.book.lock();
+        book.limit = book.limit.min(most);
+        drop(book);
+        self.apply_change_limit();
     }
 
     /// Writes the `rpc_stats` file.
