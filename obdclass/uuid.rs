@@ -35,6 +35,23 @@ impl Uuid {
         Self::new(&text!("{first:08x}-{second:04x}-{third:04x}-{fourth:04x}-{fifth:012x}")?)
     }
 
+    /// The UUID for the client whose device is called `name`. As in Lustre, one with a name such as
+    /// `fs-OST0001-osc-MDT0000` works for that metadata target, and has the same at every start.
+    pub fn of_client(name: &str) -> Result<Self> {
+        let owner = name.split_once("-osc-MDT").and_then(|(target, index)| {
+            target.rsplit_once('-').map(|(file_system, _)| (file_system, index))
+        });
+        match owner {
+            Some((file_system, index)) => Self::of_target(&text!("{file_system}-MDT{index}-mdtlov")?),
+            None => Self::random(),
+        }
+    }
+
+    /// Whether it names a client that works for a metadata target.
+    pub fn is_of_server(&self) -> bool {
+        self.short().ends_with("-mdtlov")
+    }
+
     /// Checks a name from a peer, which ends at the first NUL.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let name = bytes.split(|&byte| byte == 0).next().unwrap_or(bytes);

@@ -30,7 +30,7 @@ impl RunningClient {
         target: &str,
         nids: Vec<Nid>,
     ) -> Result<Self> {
-        let (uuid, target) = (Uuid::random()?, Uuid::of_target(target)?);
+        let (uuid, target) = (Uuid::of_client(name)?, Uuid::of_target(target)?);
         let mut device = kind.add(name, uuid)?;
         let spec = ImportSpec {
             name: Text::copy(name)?,

@@ -2,7 +2,7 @@
 
 //! Serving a connect: from a new client, a known one, or one from before a restart.
 
-use super::{clients::Clients, ClientRecord, Remembered, Stage, Target};
+use super::{clients::Clients, ClientRecord, Fate, Remembered, Stage, Target};
 use crate::{
     export::Link,
     wire::{
@@ -52,6 +52,10 @@ impl Target {
         };
         let mut response = Response::new(Segments::of(&link.agreed)?);
         target.open_window(incoming.message.body.service_time.get());
+        if request.client.is_of_server() {
+            // A metadata target has restarted, and nothing of its former self is worth waiting for.
+            target.remove_named(request.client, Fate::Left, |old| old.import != request.import);
+        }
 
         let mut clients = target.clients.lock();
         let export = match clients.connected.get(&request.client).cloned() {

@@ -52,18 +52,27 @@ impl Target {
         reason: Reason,
         matches: impl Fn(&ClientRecord) -> bool,
     ) -> bool {
+        self.remove_named(client, Fate::Evicted(reason), matches)
+    }
+
+    pub(super) fn remove_named(
+        &self,
+        client: Uuid,
+        fate: Fate,
+        matches: impl Fn(&ClientRecord) -> bool,
+    ) -> bool {
         let mut clients = self.clients.lock();
         if let Some(export) = clients.connected.get(&client).cloned() {
             drop(clients);
             let is_match = matches(&export.session.lock().record);
-            self.remove_if(&export, Fate::Evicted(reason), || is_match);
+            self.remove_if(&export, fate, || is_match);
             return is_match;
         }
         let Some(record) = clients.awaited.get(&client).map(|it| it.record).filter(matches) else {
             return false;
         };
         clients.awaited.remove(&client);
-        self.forget(&mut clients, &record, Fate::Evicted(reason));
+        self.forget(&mut clients, &record, fate);
         clients.notify();
         if record.absence.is_none() {
             self.stop_awaiting();
