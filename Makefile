@@ -43,7 +43,7 @@ modules_install:
 endif
 
 tools_install:
-	install -D -t $(DESTDIR)$(PREFIX)/sbin $(tools-dir)/lctl $(tools-dir)/lnetctl
+	install -D -t $(DESTDIR)$(PREFIX)/sbin $(addprefix $(tools-dir)/,lctl lnetctl lr_reader)
 	install -D -t $(DESTDIR)$(PREFIX)/bin $(tools-dir)/lustre-lab
 
 demo:

@@ -42,7 +42,9 @@ impl Uuid {
             target.rsplit_once('-').map(|(file_system, _)| (file_system, index))
         });
         match owner {
-            Some((file_system, index)) => Self::of_target(&text!("{file_system}-MDT{index}-mdtlov")?),
+            Some((file_system, index)) => {
+                Self::of_target(&text!("{file_system}-MDT{index}-mdtlov")?)
+            }
             None => Self::random(),
         }
     }

@@ -7,6 +7,9 @@
 // Proving that a task is `Send` goes through every layer below.
 #![recursion_limit = "256"]
 
+mod benchmark;
+mod creator;
+mod pace;
 mod pattern;
 mod plan;
 mod probe;
@@ -22,6 +25,7 @@ pub use plan::Kind;
 use libcfs::{files::Files, module, prelude::*, task::Scope};
 use obdclass::Obd;
 use osc::Clients;
+use pace::Pace;
 use plan::Plan;
 
 #[derive(Default)]
@@ -36,7 +40,7 @@ libcfs::module! {
     name: "lustre_workload",
     description: "Test workloads for Lustre in Rust",
     subsystem: "Lustre",
-    depends: [libcfs, obdclass, osc],
+    depends: [libcfs, obdclass, osc, mdc],
 }
 
 struct WorkloadModule {
@@ -52,10 +56,20 @@ impl module::Module for WorkloadModule {
         let (spawner, started, stopped) = (tasks.spawner(), control.clone(), control.clone());
         let (probed, probes) = (clients.clone(), tasks.spawner());
         files.command("probe", move |text, _| probe::start(&probes, &probed, text))?;
+        let metadata = module::find::<mdc::Clients>()?;
+        let (measured, benchmarks) = (metadata.clone(), tasks.spawner());
+        files
+            .command("benchmark", move |text, _| benchmark::start(&benchmarks, &measured, text))?;
         files.command("start", move |text, _| {
             let plan = Plan::parse(text)?;
-            let client = clients.find(plan.device)?;
-            writer::start(&spawner, started.clone(), client, &plan)
+            let pace = Pace::new(started.clone(), &plan);
+            match plan.kind {
+                Kind::Create if plan.is_bare => {
+                    spawner.spawn(creator::run_bare(pace, metadata.find(plan.device)?))
+                }
+                Kind::Create => spawner.spawn(creator::run(pace, metadata.find(plan.device)?)),
+                _ => writer::start(&spawner, pace, clients.find(plan.device)?, &plan),
+            }
         })?;
         files.command("stop", move |_, _| {
             stopped.update(|control| control.stops += 1);

@@ -13,14 +13,17 @@ pub enum Kind {
     PrivateWrite,
     /// Does the same on an extent that it shares with other clients.
     SharedWrite,
+    /// Creates, changes and removes files, some in a directory that it shares with all others.
+    Create,
 }
 
 impl Kind {
     /// Each kind, with its name.
-    pub const ALL: [(Self, &str); 3] = [
+    pub const ALL: [(Self, &str); 4] = [
         (Self::Idle, "idle"),
         (Self::PrivateWrite, "private-write"),
         (Self::SharedWrite, "shared-write"),
+        (Self::Create, "create"),
     ];
 
     /// The kind called `name`, in any letter case.
@@ -37,7 +40,7 @@ impl Kind {
     /// have each shared one.
     pub fn object(self, client: u32, sharers: u32) -> Option<u64> {
         match self {
-            Self::Idle => None,
+            Self::Idle | Self::Create => None,
             Self::PrivateWrite => Some(u64::from(client) + 1),
             Self::SharedWrite => Some(u64::from(client / sharers.max(1)) + 1),
         }
@@ -51,6 +54,8 @@ pub(crate) struct Plan<'a> {
     pub(crate) sharers: u32,
     /// Whether each operation starts by asking for the object's size.
     pub(crate) glimpses: bool,
+    /// Whether each operation of `create` is nothing but one create.
+    pub(crate) is_bare: bool,
     /// Between the end of one operation and the start of the next.
     pub(crate) interval: Duration,
     /// Before the first.
@@ -59,8 +64,8 @@ pub(crate) struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self> {
-        let usage =
-            "expected KIND DEVICE [client=N] [sharers=N] [glimpse=1] [interval_ms=N] [delay_ms=N]";
+        let usage = "expected KIND DEVICE [client=N] [sharers=N] [glimpse=1] [bare=1] \
+             [interval_ms=N] [delay_ms=N]";
         Self::parse_words(text.split_whitespace())
             .ok_or_else(|| refuse!(EINVAL, "workload: {text:?} is refused: {usage}"))
     }
@@ -73,6 +78,7 @@ impl<'a> Plan<'a> {
             client: 0,
             sharers: 2,
             glimpses: false,
+            is_bare: false,
             interval: seconds(1),
             delay: seconds(0),
         };
@@ -81,6 +87,7 @@ impl<'a> Plan<'a> {
                 ("client", number) => plan.client = number.parse().ok()?,
                 ("sharers", number) => plan.sharers = number.parse().ok().filter(|&it| it > 0)?,
                 ("glimpse", flag @ ("0" | "1")) => plan.glimpses = flag == "1",
+                ("bare", flag @ ("0" | "1")) => plan.is_bare = flag == "1",
                 ("interval_ms", millis) => {
                     plan.interval = Duration::from_millis(millis.parse().ok()?)
                 }

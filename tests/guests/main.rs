@@ -4,6 +4,7 @@
 
 mod admin;
 
+mod modify_rpcs;
 mod o2ib;
 mod routed;
 mod tcp;
@@ -27,11 +28,14 @@ impl Lab {
     }
 }
 
-/// Whether a test is skipped without `LUSTRE_PEER`.
+/// Whether a test is skipped.
 #[derive(Clone, Copy, PartialEq)]
 enum Needs {
     OnlyOurs,
+    /// Without `LUSTRE_PEER`.
     RealLustre,
+    /// A benchmark, which runs only with `--ignored`.
+    IdleHost,
 }
 
 type Test = (&'static str, Needs, fn(&Lab) -> Result<()>);
@@ -42,7 +46,8 @@ fn trial(&(name, needs, test): &Test) -> Trial {
         let rig = Rig::new(pcap.as_ref().map(AsRef::as_ref))?;
         test(&Lab { rig, ours: Image::find()?, lustre: Image::find_peer()? })
     };
-    let is_skipped = needs == Needs::RealLustre && std::env::var_os("LUSTRE_PEER").is_none();
+    let is_skipped = needs == Needs::IdleHost
+        || (needs == Needs::RealLustre && std::env::var_os("LUSTRE_PEER").is_none());
     Trial::test(name, move || run().map_err(|error| format!("{error:#}").into()))
         .with_ignored_flag(is_skipped)
 }
@@ -50,6 +55,6 @@ fn trial(&(name, needs, test): &Test) -> Trial {
 fn main() {
     // The guests of one test need all the CPUs that there are.
     let arguments = Arguments { test_threads: Some(1), ..Arguments::from_args() };
-    let tests = [admin::TESTS, unload::TESTS, tcp::TESTS, o2ib::TESTS];
+    let tests = [admin::TESTS, unload::TESTS, tcp::TESTS, o2ib::TESTS, modify_rpcs::TESTS];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

@@ -125,7 +125,8 @@ impl Entry {
     fn unpack(bytes: &[u8]) -> Result<(Self, usize)> {
         let (header, rest) = EntryHeader::read_from_prefix(bytes).or(Err(EPROTO))?;
         let name = rest.get(..header.name_len.get().into()).ok_or(EPROTO)?;
-        let kind = rest.get(kind_offset(name.len())..).and_then(|it| U16::read_from_prefix(it).ok());
+        let kind =
+            rest.get(kind_offset(name.len())..).and_then(|it| U16::read_from_prefix(it).ok());
         let kind = kind.filter(|_| header.contents.get() & HAS_KIND != 0);
         let kind = kind.map_or(0, |(kind, _)| u32::from(kind.get()) & mode::KIND);
         let len = usize::from(header.len.get());
@@ -158,11 +159,19 @@ pub fn pack(
             None => PAGE_IS_EMPTY,
             Some((offset, hash)) => {
                 EntryHeader::mut_from_prefix(&mut bytes[offset..]).or(Err(EIO))?.0.len.set(0);
-                if hash == end { PAGE_ENDS_IN_COLLISION } else { 0 }
+                if hash == end {
+                    PAGE_ENDS_IN_COLLISION
+                } else {
+                    0
+                }
             }
         };
-        let header =
-            PageHeader { start: start.into(), end: end.into(), flags: flags.into(), padding: 0.into() };
+        let header = PageHeader {
+            start: start.into(),
+            end: end.into(),
+            flags: flags.into(),
+            padding: 0.into(),
+        };
         header.write_to_prefix(bytes).or(Err(EIO))?;
         pages.push(page)?;
         start = end;

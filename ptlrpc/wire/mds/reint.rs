@@ -154,7 +154,11 @@ impl AttributeChanges {
     fn decode(record: &SetattrRecord) -> Self {
         let sets = |bit| record.valid.get() & bit != 0;
         let time = |[is_set, is_given]: [u64; 2], at: I64| {
-            sets(is_set).then_some(if sets(is_given) { NewTime::At(at.get()) } else { NewTime::Now })
+            sets(is_set).then_some(if sets(is_given) {
+                NewTime::At(at.get())
+            } else {
+                NewTime::Now
+            })
         };
         Self {
             mode: sets(SETS_MODE).then_some(record.mode.get() & mode::PERMISSIONS),
@@ -262,7 +266,10 @@ impl<'a> Reint<'a> {
         let (time, operation) = match head.operation.get() {
             SETATTR => {
                 let record: SetattrRecord = message.field(0)?;
-                (record.ctime, Operation::SetAttributes(head.fid, AttributeChanges::decode(&record)))
+                (
+                    record.ctime,
+                    Operation::SetAttributes(head.fid, AttributeChanges::decode(&record)),
+                )
             }
             CREATE => {
                 let record: CreateRecord = message.field(0)?;

@@ -8,6 +8,7 @@
 mod data;
 mod evictions;
 mod locks;
+mod names;
 
 pub use evictions::Evictions;
 
@@ -75,6 +76,7 @@ pub fn check(topology: &Topology, history: &[Event]) -> Vec<Violation> {
         (Evictions::new(topology, history), Findings { topology, violations: Vec::new() });
     locks::check(history, &evictions, &mut findings);
     data::check(history, &evictions, &mut findings);
+    names::check(history, &evictions, &mut findings);
     check_progress(history, &mut findings);
     check_leftovers(history, &mut findings);
     findings.violations.sort_by(|first, second| first.at.total_cmp(&second.at));

@@ -129,6 +129,23 @@ pub enum What {
     DataDiscarded {
         pages: u64,
     },
+    NameBegin {
+        name: u64,
+        stamp: u64,
+    },
+    NameEnd {
+        status: i32,
+    },
+    NameSynced(u64),
+    LookupBegin(u64),
+    LookupEnd {
+        stamp: u64,
+    },
+    InodeChanged {
+        /// What was done to which file, and how that left it.
+        effect: String,
+        sequence: u64,
+    },
     /// Things of which there should be none, as a module goes.
     Left(Vec<(String, i64)>),
 
@@ -315,6 +332,17 @@ impl What {
                 Self::WriteApplied { stamp: it.hex("head")?, sequence: it.get("sequence")? }
             }
             "data.discarded" => Self::DataDiscarded { pages: it.get("pages")? },
+            "name.begin" => Self::NameBegin { name: it.hex("name")?, stamp: it.hex("stamp")? },
+            "name.end" => Self::NameEnd { status: it.get("status")? },
+            "name.synced" => Self::NameSynced(it.hex("name")?),
+            "lookup.begin" => Self::LookupBegin(it.hex("name")?),
+            "lookup.end" => Self::LookupEnd { stamp: it.hex("stamp")? },
+            "inode.changed" => {
+                let (operation, fid) = (it.text("operation")?, it.text("fid")?);
+                let (uid, links) = (it.text("uid")?, it.text("links")?);
+                let effect = format!("{operation} of {fid} (uid {uid}, {links} links)");
+                Self::InodeChanged { effect, sequence: it.get("sequence")? }
+            }
             "left" => Self::Left(
                 it.all()
                     .map(|(key, count)| Ok((key.into(), count.parse()?)))

@@ -32,5 +32,7 @@ pub static MODULES: &[&ModuleInfo] = &[
     &tgt::MODULE,
     &ost::MODULE,
     &osc::MODULE,
+    &mdt::MODULE,
+    &mdc::MODULE,
     &lustre_workload::MODULE,
 ];

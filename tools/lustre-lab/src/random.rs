@@ -64,7 +64,16 @@ pub fn scenario(seed: u64) -> String {
         &format!("\n[servers]\ncount = {servers}\nnet = \"{server_net}\"\n{both}{contention}]\n");
     let kind = pick(
         random,
-        &[Kind::Idle, Kind::PrivateWrite, Kind::SharedWrite, Kind::SharedWrite, Kind::SharedWrite],
+        &[
+            Kind::Idle,
+            Kind::PrivateWrite,
+            Kind::SharedWrite,
+            Kind::SharedWrite,
+            Kind::SharedWrite,
+            Kind::Create,
+            Kind::Create,
+            Kind::Create,
+        ],
     );
     text += &format!(
         "\n[workload]\nkind = \"{}\"\ninterval = {}\n",

@@ -48,9 +48,16 @@ pub struct Workload {
     pub sharers: u32,
     /// Whether each operation first asks for its object's size.
     pub glimpses: bool,
+    /// Whether each operation of `create` is nothing but one create.
+    pub is_bare: bool,
 }
 
 impl Workload {
+    /// Whether it needs a metadata target.
+    pub fn has_metadata(&self) -> bool {
+        self.kind == Kind::Create
+    }
+
     /// The number of the object that client number `client` uses.
     pub fn object(&self, client: usize) -> Option<u64> {
         self.kind.object(client as u32, self.sharers)
@@ -120,6 +127,7 @@ struct RawWorkload {
     sharers: Option<Spanned<u32>>,
     #[serde(default)]
     glimpse: bool,
+    bare: Option<Spanned<bool>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -256,12 +264,13 @@ fn check_group(
 }
 
 fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload> {
-    let Some(RawWorkload { kind, interval, sharers, glimpse }) = raw else {
+    let Some(RawWorkload { kind, interval, sharers, glimpse, bare }) = raw else {
         return Ok(Workload {
             kind: Kind::Idle,
             interval: Duration::ZERO,
             sharers: 1,
             glimpses: false,
+            is_bare: false,
         });
     };
     let known = Kind::from_name(kind.get_ref().trim()).ok_or_else(|| {
@@ -275,8 +284,14 @@ fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload>
         }
         sharers => sharers.map_or(2, Spanned::into_inner),
     };
+    let is_bare = match bare {
+        Some(bare) if known != Kind::Create => {
+            return Err(source.error(&bare, "`bare` is for create"))
+        }
+        bare => bare.is_some_and(Spanned::into_inner),
+    };
     let interval = interval.unwrap_or(Duration::from_secs(1));
-    Ok(Workload { kind: known, interval, sharers, glimpses: glimpse })
+    Ok(Workload { kind: known, interval, sharers, glimpses: glimpse, is_bare })
 }
 
 fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<Expect> {

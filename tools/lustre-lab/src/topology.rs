@@ -46,6 +46,9 @@ pub struct Group {
     pub settings: Vec<Setting>,
 }
 
+/// The name of the metadata target, which `server0` has if the workload needs one.
+pub const METADATA_TARGET: &str = "lustre-MDT0000";
+
 /// A node's index among all nodes.
 pub type NodeId = usize;
 

@@ -24,9 +24,9 @@ struct Write {
 }
 
 /// When each target started, and the last transaction that it then had.
-type Starts<'a> = HashMap<&'a str, Vec<(Moment, u64)>>;
+pub(super) type Starts<'a> = HashMap<&'a str, Vec<(Moment, u64)>>;
 
-fn starts(history: &[Event]) -> Starts<'_> {
+pub(super) fn starts(history: &[Event]) -> Starts<'_> {
     let mut starts = Starts::new();
     for Event { at, what } in history {
         if let What::TargetStarted { target, sequence } = what {
@@ -37,7 +37,11 @@ fn starts(history: &[Event]) -> Starts<'_> {
 }
 
 /// A node's events are all fetched before it dies, and so come before those of its successor.
-fn next_start(starts: &Starts<'_>, target: &str, after: &Moment) -> Option<(Moment, u64)> {
+pub(super) fn next_start(
+    starts: &Starts<'_>,
+    target: &str,
+    after: &Moment,
+) -> Option<(Moment, u64)> {
     starts.get(target)?.iter().find(|(start, _)| start.sequence > after.sequence).copied()
 }
 

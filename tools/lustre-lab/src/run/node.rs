@@ -6,7 +6,7 @@ use super::Run;
 use crate::{
     cluster::Order,
     event::What,
-    topology::{NodeId, Role},
+    topology::{NodeId, Role, METADATA_TARGET},
     MODULES,
 };
 use anyhow::Result;
@@ -22,29 +22,60 @@ pub(super) enum Power {
 
 const NETWORK: &str = "/sys/kernel/debug/lnet/network";
 
-fn device(target: &str) -> String {
-    format!("{target}-osc")
+/// A client's device for one target.
+struct Connection {
+    /// `osc` or `mdc`.
+    kind: &'static str,
+    target: String,
+    server: NodeId,
+}
+
+impl Connection {
+    fn device(&self) -> String {
+        format!("{}-{}", self.target, self.kind)
+    }
+
+    fn state_file(&self) -> String {
+        let server = if self.kind == "mdc" { "mds" } else { "ost" };
+        format!("/sys/fs/lustre/{}/{}/{server}_server_uuid", self.kind, self.device())
+    }
 }
 
 impl Run<'_> {
+    /// The connection to the target on `server` that the workload would use.
+    fn connection_to(&self, server: NodeId) -> Connection {
+        match self.scenario.workload.has_metadata() {
+            true => Connection { kind: "mdc", target: METADATA_TARGET.into(), server },
+            false => {
+                Connection { kind: "osc", target: self.scenario.topology.target(server), server }
+            }
+        }
+    }
+
+    /// Those that each client has.
+    fn connections(&self) -> Vec<Connection> {
+        let count = if self.scenario.workload.has_metadata() { 1 } else { usize::MAX };
+        self.servers().take(count).map(|server| self.connection_to(server)).collect()
+    }
+
     pub(super) fn set_up(&mut self, node: NodeId) -> Result<()> {
         let topology = &self.scenario.topology;
         let role = topology.role(node).0;
         let module = ["lnet", "ost", "lustre_workload"][role as usize];
         self.command(node, Order::Modprobe(module.into()))?;
+        if role == Role::Server && self.scenario.workload.has_metadata() {
+            self.command(node, Order::Modprobe("mdt".into()))?;
+        }
         match role {
             Role::Router => self.write(node, NETWORK, "up")?,
             Role::Server => self
                 .hosted_by(node)
                 .into_iter()
                 .try_for_each(|owner| self.start_targets(node, owner))?,
-            Role::Client => topology.nodes(Role::Server).try_for_each(|server| {
-                let (target, nid) = (topology.target(server), topology.target_nids(server));
-                self.write(
-                    node,
-                    "/sys/fs/lustre/osc/start",
-                    &format!("{} {target} {nid}", device(&target)),
-                )
+            Role::Client => self.connections().iter().try_for_each(|it| {
+                let text =
+                    format!("{} {} {}", it.device(), it.target, topology.target_nids(it.server));
+                self.write(node, &format!("/sys/fs/lustre/{}/start", it.kind), &text)
             })?,
         }
         self.apply_settings(node)?;
@@ -89,6 +120,9 @@ impl Run<'_> {
     /// The server that the workload of `client` uses.
     pub(super) fn server_of(&self, client: NodeId) -> Option<NodeId> {
         let topology = &self.scenario.topology;
+        if self.scenario.workload.has_metadata() {
+            return Some(self.servers().start);
+        }
         let object = self.scenario.workload.object(topology.role(client).1)?;
         Some(topology.server_of(object))
     }
@@ -103,10 +137,11 @@ impl Run<'_> {
         let (kind, sharers, glimpse) =
             (workload.kind.name(), workload.sharers, u8::from(workload.glimpses));
         let server = self.server_of(client).unwrap_or(topology.nodes(Role::Server).start);
-        let (device, number) = (device(&topology.target(server)), topology.role(client).1);
-        let (interval, delay) = (interval.as_millis(), delay.as_millis());
+        let (device, number) = (self.connection_to(server).device(), topology.role(client).1);
+        let (interval, delay, bare) =
+            (interval.as_millis(), delay.as_millis(), u8::from(workload.is_bare));
         let plan = format!(
-            "{kind} {device} client={number} sharers={sharers} glimpse={glimpse} \
+            "{kind} {device} client={number} sharers={sharers} glimpse={glimpse} bare={bare} \
                      interval_ms={interval} delay_ms={delay}"
         );
         self.write(client, "/sys/fs/lustre/workload/start", &plan)
@@ -125,14 +160,13 @@ impl Run<'_> {
 
     /// The targets that `node` could reach but is not connected to. Only a client has any.
     pub(super) fn unconnected_targets(&mut self, node: NodeId) -> Result<Vec<String>> {
-        let (topology, mut targets) = (&self.scenario.topology, Vec::new());
-        for server in topology.nodes(Role::Server) {
-            if self.clients().contains(&node) && self.is_reachable(server) {
-                let target = topology.target(server);
-                let path = format!("/sys/fs/lustre/osc/{}/ost_server_uuid", device(&target));
-                if !self.command(node, Order::Read(path))?.ends_with("\tFULL\n") {
-                    targets.push(target);
-                }
+        let mut targets = Vec::new();
+        for connection in self.connections() {
+            if self.clients().contains(&node)
+                && self.is_reachable(connection.server)
+                && !self.command(node, Order::Read(connection.state_file()))?.ends_with("\tFULL\n")
+            {
+                targets.push(connection.target);
             }
         }
         Ok(targets)

@@ -3,7 +3,7 @@
 //! Starting targets on their servers, or on a partner, as an HA manager would.
 
 use super::{node::Power, Run};
-use crate::topology::NodeId;
+use crate::topology::{NodeId, METADATA_TARGET};
 use anyhow::Result;
 
 impl Run<'_> {
@@ -15,14 +15,30 @@ impl Run<'_> {
     /// Has `host` start the targets that are on the drive of `owner`.
     pub(super) fn start_targets(&mut self, host: NodeId, owner: NodeId) -> Result<()> {
         let topology = &self.scenario.topology;
-        let (target, directory) =
-            (topology.target(owner), format!("/srv/{}", topology.name(owner)));
-        let mut text = target.clone();
+        let directory = format!("/srv/{}", topology.name(owner));
         if topology.is_durable {
             self.cluster.mount(host, &directory, owner)?;
-            text += &format!(" {directory}/{target}");
         }
-        self.write(host, "/sys/fs/lustre/obdfilter/start", &text)
+        let with_store = |target: &str| match topology.is_durable {
+            true => format!("{target} {directory}/{target}"),
+            false => target.to_string(),
+        };
+        self.write(host, "/sys/fs/lustre/obdfilter/start", &with_store(&topology.target(owner)))?;
+        if self.scenario.workload.has_metadata() && owner == self.servers().start {
+            self.write(host, "/sys/fs/lustre/mdt/start", &with_store(METADATA_TARGET))?;
+            self.servers().try_for_each(|server| self.add_object_target(host, server))?;
+        }
+        Ok(())
+    }
+
+    /// Tells the metadata target on `host` of the object target of `server`.
+    fn add_object_target(&mut self, host: NodeId, server: NodeId) -> Result<()> {
+        let topology = &self.scenario.topology;
+        let (target, nids) = (topology.target(server), topology.target_nids(server));
+        let (device, index) = (format!("{target}-osc-MDT0000"), topology.role(server).1);
+        self.write(host, "/sys/fs/lustre/osc/start", &format!("{device} {target} {nids}"))?;
+        let path = format!("/sys/fs/lustre/mdt/{METADATA_TARGET}/add_ost");
+        self.write(host, &path, &format!("{index} {device}"))
     }
 
     /// Moves the targets of `server` to its partner, if the one is still down and the other is up.

@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening and closing files.
+
+use crate::{
+    client::{time_of_day, MAX_LAYOUT},
+    gate::{naming, Need},
+    lookup::outcome_of,
+    Client,
+};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use ldlm::{bits, wire::LockRequest, Claim, LockCache, Mode};
+use libcfs::{
+    future::{boxed, BoxFuture},
+    prelude::*,
+};
+use ptlrpc::{
+    wire::{
+        mds::{
+            self,
+            intent::{flags, Open},
+            mode, Close, Credentials, Fid, Inode, InodeBody, Place,
+        },
+        Opcode, Segments,
+    },
+    Epoch, ReplayHooks, Reply, Request,
+};
+use zerocopy::FromBytes;
+
+/// In a lock request: carry the intent out, and grant nothing.
+const INTENT_ONLY: u32 = 0x200;
+
+/// Lustre keeps open files only in memory, so an open is replayed for as long as it lasts.
+struct OpenReplay {
+    /// What the target calls the open, which a replay may change.
+    handle: AtomicU64,
+    is_open: AtomicBool,
+}
+
+impl ReplayHooks for OpenReplay {
+    fn prepare(&self, segments: &mut Segments, reply: &Reply) {
+        self.replayed(reply);
+        // A replay that lacks something is refused, and the eviction then tells of the loss.
+        let _ = Open::prepare_replay(segments, &reply.message);
+        if let Some(Ok(lock)) = segments.segment_mut(0).map(LockRequest::mut_from_bytes) {
+            lock.flags |= INTENT_ONLY;
+        }
+    }
+
+    fn is_still_needed(&self) -> bool {
+        self.is_open.load(Relaxed)
+    }
+
+    fn replayed(&self, reply: &Reply) {
+        // Our targets answer the replay of a committed open with nothing, as its handle stands.
+        if let Ok(body) = reply.message.field::<InodeBody>(1) {
+            self.handle.store(body.handle.get(), Relaxed);
+        }
+    }
+}
+
+/// Ends the replays of an open when nobody can close it any more.
+struct Opening(Arc<OpenReplay>);
+
+impl Drop for Opening {
+    fn drop(&mut self) {
+        self.0.is_open.store(false, Relaxed);
+    }
+}
+
+/// An open file. If it is dropped without [`Self::close`], it stays open until the client leaves.
+pub struct OpenFile {
+    /// The file as it was at the open.
+    pub inode: Inode,
+    /// Whether the open has made it.
+    pub is_new: bool,
+    client: Client,
+    epoch: Epoch,
+    opening: Opening,
+}
+
+impl OpenFile {
+    /// Closes it. Fails with `EIO` if an eviction has done so before.
+    pub async fn close(self) -> Result {
+        let close =
+            Close { fid: self.inode.attributes.fid, handle: self.opening.0.handle.load(Relaxed) };
+        let request = Request::new(Opcode::MDS_CLOSE, mds::READPAGE, close.encode()?);
+        self.client.call(self.epoch, request.modifying().with_spare_tag())?.await.map(drop)
+    }
+}
+
+impl Client {
+    /// Opens the file at `place`, in one RPC. With [`flags::CREATE`], a file that is not there is
+    /// made with `permissions`.
+    pub async fn open(
+        &self,
+        who: &Credentials,
+        place: Place<'_>,
+        flags: u64,
+        permissions: u32,
+    ) -> Result<OpenFile> {
+        let (fid, epoch) = match flags & flags::CREATE {
+            0 => (Fid::default(), self.epoch()),
+            _ => self.0.fids.next(self).await?,
+        };
+        let mode = mode::REGULAR | permissions & mode::PERMISSIONS;
+        self.send_open(Open { place: Some(place), mode, ..plain_open(who, fid, flags) }, epoch)?
+            .await
+    }
+
+    /// Opens a file that has been looked up.
+    pub async fn open_by_fid(&self, who: &Credentials, file: Fid, flags: u64) -> Result<OpenFile> {
+        self.send_open(plain_open(who, file, flags & !flags::CREATE), self.epoch())?.await
+    }
+
+    /// Neither generic nor `async`, so that the lock's task is compiled into this module.
+    #[inline(never)]
+    fn send_open<'a>(
+        &'a self,
+        open: Open<'a>,
+        epoch: Epoch,
+    ) -> Result<BoxFuture<'a, Result<OpenFile>>> {
+        let (needs, resource) = match open.place {
+            // There is no new file for it to change, and a commit covers one that is there.
+            Some(place) if !open.has(flags::CREATE) => {
+                ([Need::Reads(place.directory); 3], place.directory)
+            }
+            Some(place) => (naming(place, open.fid), place.directory),
+            None => ([Need::Reads(open.fid); 3], open.fid),
+        };
+        let opening = Opening(new_arc(OpenReplay { handle: 0.into(), is_open: true.into() })?);
+        boxed(async move {
+            let _passage = self.0.gate.pass(needs).await?;
+            let compose = |lock| {
+                self.0.import.admits(epoch).then_some(()).ok_or(EIO)?;
+                let request = Request::new(Opcode::LDLM_ENQUEUE, mds::REQUESTS, open.encode(lock)?);
+                Ok(request.with_reply_list(MAX_LAYOUT).modifying().with_hooks(opening.0.clone()))
+            };
+            let claim = Claim::on_bits(Mode::ConcurrentRead, bits::LOOKUP);
+            let call = LockCache::call_with_intent(&self.0.locks, resource.into(), claim, compose);
+            let (reply, _) = boxed(call)?.await?;
+            let outcome = outcome_of(&reply)?;
+            let inode = Inode::decode(&reply.message)?;
+            if !outcome.has_opened() {
+                return Err(if inode.attributes.kind() == mode::SYMLINK { ELOOP } else { ENODEV });
+            }
+            Ok(OpenFile {
+                inode,
+                is_new: outcome.has_created(),
+                client: self.clone(),
+                epoch,
+                opening,
+            })
+        })
+    }
+}
+
+fn plain_open(who: &Credentials, fid: Fid, flags: u64) -> Open<'static> {
+    let (who, time) = (*who, time_of_day());
+    Open { who, time, place: None, fid, flags, mode: 0, earlier_handle: 0, earlier_layout: b"" }
+}

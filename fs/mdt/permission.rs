@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Who may change what, by the rules of POSIX as Linux has them.
+
+use libcfs::prelude::*;
+use ptlrpc::wire::mds::{
+    mode::{self, EXECUTE, GROUP_EXECUTE, SET_GID, SET_UID, WRITE},
+    AttributeChanges, Attributes, Capability, Credentials, NewInode, NewTime,
+};
+
+fn permitted(is_allowed: bool) -> Result {
+    is_allowed.then_some(()).ok_or(EPERM)
+}
+
+fn may_set_gid(who: &Credentials, group: u32) -> bool {
+    who.is_in(group) || who.has(Capability::SetId)
+}
+
+pub(crate) fn may_add(who: &Credentials, directory: &Attributes) -> Result {
+    who.may(WRITE | EXECUTE, directory)
+}
+
+pub(crate) fn may_remove(who: &Credentials, directory: &Attributes, file: &Attributes) -> Result {
+    may_add(who, directory)?;
+    permitted(directory.mode & mode::STICKY == 0 || who.owns(file) || who.owns(directory))
+}
+
+/// The attributes of a file that `who` makes in `directory`.
+pub(crate) fn first_attributes(
+    who: &Credentials,
+    directory: &Attributes,
+    new: &NewInode<'_>,
+    time: i64,
+) -> Result<Attributes> {
+    may_add(who, directory)?;
+    let (kind, inherited) = (new.mode & mode::KIND, directory.mode & SET_GID);
+    let gid = if inherited != 0 { directory.gid } else { who.gid };
+    let (mut permissions, mut device) = (new.mode & mode::PERMISSIONS, 0);
+    match kind {
+        mode::DIRECTORY => permissions = permissions & !(SET_UID | SET_GID) | inherited,
+        mode::SYMLINK => permissions = 0o777,
+        mode::CHARACTER_DEVICE | mode::BLOCK_DEVICE => {
+            permitted(who.has(Capability::MakeDevice))?;
+            device = new.device;
+        }
+        mode::REGULAR | mode::FIFO | mode::SOCKET => {}
+        _ => return Err(EINVAL),
+    }
+    if kind != mode::DIRECTORY && permissions & GROUP_EXECUTE != 0 && !may_set_gid(who, gid) {
+        permissions &= !SET_GID;
+    }
+    Ok(Attributes {
+        fid: new.fid,
+        mode: kind | permissions,
+        uid: who.uid,
+        gid,
+        links: if kind == mode::DIRECTORY { 2 } else { 1 },
+        device,
+        size: None,
+        atime: time,
+        mtime: time,
+        ctime: time,
+    })
+}
+
+fn may_change(who: &Credentials, old: &Attributes, changes: &AttributeChanges) -> Result {
+    let (may_give, is_owner) = (who.has(Capability::ChangeOwner), who.uid == old.uid);
+    permitted(changes.uid.is_none_or(|uid| may_give || (is_owner && uid == old.uid)))?;
+    let may_take = |gid| is_owner && (gid == old.gid || who.is_in(gid));
+    permitted(changes.gid.is_none_or(|gid| may_give || may_take(gid)))?;
+    let times = [changes.atime, changes.mtime];
+    if changes.mode.is_some() || times.iter().any(|time| matches!(time, Some(NewTime::At(_)))) {
+        permitted(who.owns(old))?;
+    }
+    match old.kind() {
+        mode::SYMLINK if changes.mode.is_some() => return Err(EOPNOTSUPP),
+        _ if changes.size.is_none() => {}
+        mode::REGULAR => who.may(WRITE, old)?,
+        mode::DIRECTORY => return Err(EISDIR),
+        _ => return Err(EINVAL),
+    }
+    if times.contains(&Some(NewTime::Now)) && !who.owns(old) {
+        who.may(WRITE, old)?;
+    }
+    Ok(())
+}
+
+/// The attributes that a file has after `who` has made `changes`.
+pub(crate) fn changed_attributes(
+    who: &Credentials,
+    old: &Attributes,
+    changes: &AttributeChanges,
+    time: i64,
+) -> Result<Attributes> {
+    may_change(who, old, changes)?;
+    let (uid, gid) = (changes.uid.unwrap_or(old.uid), changes.gid.unwrap_or(old.gid));
+    let loses_privileges = changes.uid.or(changes.gid).is_some()
+        || (changes.size.is_some() && !who.has(Capability::SetId));
+    let mode = match changes.mode {
+        Some(permissions) if may_set_gid(who, gid) => old.kind() | permissions,
+        Some(permissions) => old.kind() | permissions & !SET_GID,
+        None if !loses_privileges || old.is_directory() => old.mode,
+        None if old.mode & GROUP_EXECUTE == 0 => old.mode & !SET_UID,
+        None => old.mode & !(SET_UID | SET_GID),
+    };
+    let resolve = |new, old| match new {
+        None => old,
+        Some(NewTime::Now) => time,
+        Some(NewTime::At(at)) => at,
+    };
+    let mtime = changes.mtime.or(changes.size.map(|_| NewTime::Now));
+    let (atime, mtime) = (resolve(changes.atime, old.atime), resolve(mtime, old.mtime));
+    Ok(Attributes { mode, uid, gid, atime, mtime, ..*old })
+}
