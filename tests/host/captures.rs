@@ -5,6 +5,8 @@
 //! The captures are in the directory that `LUSTRE_CAPTURES` names. Beside each `X.pcap`, a file
 //! `X.msgs.txt` has a line for each message, which shows that none was passed over here.
 
+#[path = "captures/metadata.rs"]
+mod metadata;
 #[path = "captures/pcap.rs"]
 mod pcap;
 
@@ -16,20 +18,25 @@ use libtest_mimic::{Arguments, Trial};
 use lnet::wire::{Command, Header, PingInfo};
 use ptlrpc::wire::{
     connect::{ConnectData, ConnectRequest},
+    mds,
     ost::{Attributes, IoObject, IoRequest},
     Kind, Message, Opcode, Segments,
 };
 use std::{env, fs, path::Path};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-const CAPTURES: [&str; 7] = [
+const CAPTURES: [&str; 11] = [
     "a1-hello-ping-discovery",
     "b1-routed-ping",
+    "c2-metadata-ops",
+    "c3-modify-rpc-tags",
     "c4-bulk-write-fsync-read",
     "d1-extent-lock-conflict-glimpse",
+    "d2-ibits-and-flock-conflict",
     "e1-early-reply",
     "e2-dropped-reply-resend",
     "e3-eviction",
+    "e4-server-restart-replay",
 ];
 /// Its listing, `X.txt`, has a line for each frame.
 const RDMA_CAPTURE: &str = "e6-o2iblnd-rxe";
@@ -41,6 +48,8 @@ struct Counts {
     rpcs: usize,
     ping_answers: usize,
     extent_locks: usize,
+    /// What was asked of the metadata target.
+    story: Vec<String>,
 }
 
 /// Takes a `T` off `stream`, and checks that `again` makes the same bytes of it.
@@ -77,8 +86,11 @@ fn check_stream(mut stream: &[u8], is_from_dialler: bool, counts: &mut Counts) {
 
 fn check_payload(header: &Header, payload: &[u8], counts: &mut Counts) {
     match header.command {
+        Command::Put { aim, .. } if aim.portal == mds::BULK_PORTAL && payload.len() == 4096 => {
+            counts.story.push(metadata::check_directory(payload))
+        }
         Command::Put { aim, .. } if BULK_PORTALS.contains(&aim.portal) => {}
-        Command::Put { aim, .. } if aim != PingInfo::AIM => check_rpc(payload, counts),
+        Command::Put { aim, .. } if aim != PingInfo::AIM => check_rpc(payload, aim.portal, counts),
         Command::Reply { .. } if !payload.starts_with(b"gnip") => {}
         Command::Put { .. } | Command::Reply { .. } => {
             assert_eq!(&PingInfo::decode(payload).unwrap().encode().unwrap()[..], payload);
@@ -95,7 +107,7 @@ fn whole<T: FromBytes + IntoBytes + Immutable>(message: &Message, index: usize) 
     value
 }
 
-fn check_rpc(bytes: &[u8], counts: &mut Counts) {
+fn check_rpc(bytes: &[u8], portal: u32, counts: &mut Counts) {
     let payload = Payload::from_bytes(libcfs::alloc::Vec::from_slice(bytes).unwrap()).unwrap();
     let message = Message::decode(payload).unwrap();
     let assert_encodes = |segments: Segments| {
@@ -110,6 +122,7 @@ fn check_rpc(bytes: &[u8], counts: &mut Counts) {
         return assert_eq!(message.envelope.checksum.get(), message.body.checksum());
     }
 
+    counts.story.extend(metadata::check(&message, portal));
     let mut check_lock = |raw: RawDescription| {
         let Ok(description) = Description::decode(&raw) else { return };
         // Behind its bits, an inode's lock has hints that we do not take.
@@ -168,7 +181,12 @@ fn check_capture(directory: &Path, name: &str) {
     }
     let listing = fs::read_to_string(directory.join(format!("{name}.msgs.txt"))).unwrap();
     let lines_with = |text: &str| listing.lines().filter(|line| line.contains(text)).count();
+    let story = std::mem::take(&mut counts.story);
+    if name.starts_with("c2") {
+        assert_eq!(story, metadata::C2_STORY);
+    }
     let expected = Counts {
+        story: Vec::new(),
         messages: listing.lines().count(),
         rpcs: lines_with(" lm_flags="),
         ping_answers: lines_with(" PING feat="),

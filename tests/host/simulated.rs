@@ -11,6 +11,7 @@ mod simulated {
     mod cache;
     mod checker;
     mod manual;
+    mod metadata;
     mod network;
     mod o2ib;
     mod o2ib_wire;

@@ -175,3 +175,34 @@ fn each_kind_of_thing_that_is_left_over() {
         assert_eq!(rules, [Rule::NothingLeft], "{things}");
     }
 }
+
+const CREATE: Cluster = Cluster { workload: "create", duration: 60, ..Cluster::USUAL };
+
+#[test]
+fn a_change_to_a_file_that_is_made_twice_or_that_meets_itself() {
+    let repeated = broken(CREATE.run(&[]), |history| {
+        let index = find(history, |what| matches!(what, What::InodeChanged { .. }));
+        history.insert(index, history[index].clone());
+    });
+    let refused = broken(CREATE.run(&[]), |history| {
+        let index = find(history, |what| matches!(what, What::NameEnd { .. }));
+        history[index].what = What::NameEnd { status: -17 };
+    });
+    assert_eq!([repeated, refused], [[Rule::TakesEffectOnce]; 2]);
+}
+
+#[test]
+fn a_lookup_that_misses_a_change_whether_or_not_that_was_synced() {
+    let outcome = CREATE.run(&["at = 20, for = 5, kind = 'crash', node = 'server0'"]);
+    let finds_a_file =
+        |index: &usize| matches!(outcome.history[*index].what, What::LookupEnd { stamp: 1.. });
+    let mut rules = std::collections::BTreeSet::new();
+    for index in (0..outcome.history.len()).filter(finds_a_file) {
+        let mut history = outcome.history.clone();
+        history[index].what = What::LookupEnd { stamp: 0 };
+        let violations = check(&outcome.scenario.topology, &history);
+        assert_eq!(violations.len(), 1, "{:?}", history[index]);
+        rules.insert(violations[0].rule);
+    }
+    assert!(rules.into_iter().eq([Rule::LatestWrite, Rule::SyncedWriteKept]));
+}

@@ -107,6 +107,31 @@ fn losing_any_message_three_times_costs_nothing_but_time() {
 }
 
 #[test]
+fn losing_any_message_three_times_costs_the_create_workload_nothing_but_time() {
+    let names = "MDS_REINT MDS_CLOSE MDS_READPAGE MDS_SYNC MDS_CONNECT OST_DESTROY LDLM_ENQUEUE \
+                 LDLM_CANCEL LDLM_BL_CALLBACK";
+    let reconnect = "at = 10, kind = 'drop', opcode = 'MDS_SYNC', count = 1";
+    for (name, message) in names.split(' ').flat_map(|name| [(name, "request"), (name, "reply")]) {
+        let fault =
+            format!("at = 10, kind = 'drop', opcode = '{name}', message = '{message}', count = 3");
+        let faults = [&*fault, reconnect];
+        let cluster = Cluster { workload: "create", ..Cluster::USUAL };
+        let outcome = cluster.run(&faults[..if name == "MDS_CONNECT" { 2 } else { 1 }]);
+        assert_eq!((outcome.evictions(), outcome.report.app_errors), (vec![], 0), "{fault}");
+    }
+}
+
+#[test]
+fn a_metadata_target_fails_over_without_its_object_target_waiting_for_it() {
+    let cluster =
+        Cluster { workload: "create", servers: "count = 2", duration: 60, ..Cluster::USUAL };
+    let outcome = cluster.run(&["at = 10, kind = 'crash', node = 'server0', failover = 3"]);
+    assert_eq!((outcome.evictions(), outcome.report.app_errors), (vec![], 0));
+    let recovered = outcome.times(|what| matches!(what, What::RecoveryOver { .. }));
+    assert!(recovered.len() == 2 && recovered[1] < 15.0, "{recovered:?}");
+}
+
+#[test]
 fn a_timeout_is_followed_by_a_reconnect_and_then_the_resend() {
     let cluster = Cluster { clients: 1, workload: "private-write", ..Cluster::USUAL };
     let outcome = cluster

@@ -6,7 +6,7 @@ use crate::{
     checker::{self, Evictions, Violation},
     event::{Event, What},
     scenario::{Expect, Scenario},
-    topology::NodeId,
+    topology::{NodeId, Role},
 };
 use serde::Serialize;
 use std::{
@@ -136,8 +136,12 @@ impl Report {
                 What::RpcTimeout { .. } if at.time <= end => self.timeouts += 1,
                 What::Pings(count) => self.pings += u64::from(*count),
                 What::ExportEvicted { target, client, reason } if at.time <= end => {
-                    let client =
-                        owners.owner(client).map_or(client.clone(), |node| topology.name(node));
+                    let owner = owners.owner(client);
+                    // A metadata target has nothing on an object target to lose.
+                    if owner.is_some_and(|node| topology.role(node).0 == Role::Server) {
+                        continue;
+                    }
+                    let client = owner.map_or(client.clone(), |node| topology.name(node));
                     let (target, reason) = (target.clone(), reason.clone());
                     self.evictions.push(Eviction { at: rounded(at.time), client, target, reason });
                 }

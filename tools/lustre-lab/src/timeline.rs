@@ -256,6 +256,10 @@ impl<'a> Timeline<'a> {
             ));
         }
         let is_notable = self.troubled.remove(&client) || took >= SLOW;
-        is_notable.then(|| "has written, synced and read its data back".into())
+        let done = match self.scenario.workload.has_metadata() {
+            true => "has made its change to the namespace",
+            false => "has written, synced and read its data back",
+        };
+        is_notable.then(|| done.into())
     }
 }

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What clients cache, and when they have to give it up.
+
+use super::{super::bench::drop_rule, *};
+use libcfs::{error::code::ENOENT, future::join_all};
+
+fn mode_seen_by(node: &Node) -> Result<u32> {
+    node.try_run(|it| async move { Ok(stat(&it, top("file")).await?.mode & mode::PERMISSIONS) })
+}
+
+#[test]
+fn a_lookup_is_answered_from_the_cache_until_another_client_changes_the_file() {
+    let fs = FileSystem::new();
+    let (reader, writer) = (fs.client(1), fs.client(2));
+    let fid = writer.run(|it| async move { make(&it, top("file")).await });
+    // The second fetches the directory's permissions.
+    assert_eq!([mode_seen_by(&reader), mode_seen_by(&reader)], [Ok(0o644); 2]);
+    let rpcs = reader.rpcs();
+    writer.run(|it| async move { make(&it, top("neighbour")).await });
+    assert_eq!((mode_seen_by(&reader), reader.rpcs()), (Ok(0o644), rpcs));
+    writer.run(|it| async move { it.setattr(ROOT, fid, chmod(0o600)).await });
+    assert_eq!(mode_seen_by(&reader), Ok(0o600));
+    writer.run(|it| async move { it.rename(ROOT, top("file"), top("moved")).await });
+    assert_eq!(mode_seen_by(&reader), Err(ENOENT));
+}
+
+#[test]
+fn a_create_is_one_rpc_that_leaves_no_lock_and_needs_no_commit_after_anothers() {
+    let fs = FileSystem::new();
+    let nodes = [fs.client(1), fs.client(2)];
+    let disk_operations = fs.mds.drive().operations();
+    for (node, name) in nodes.iter().zip(["first", "second"]) {
+        let rpcs = node.rpcs();
+        assert!(node
+            .run(|it| async move { Ok(it.open(ROOT, top(name), NEW_FILE, 0o644).await?.is_new) }));
+        assert_eq!((node.rpcs() - rpcs, &*fs.lock_count()), (1, "0\n"));
+    }
+    assert_eq!(fs.mds.drive().operations(), disk_operations);
+}
+
+#[test]
+fn creates_in_a_directory_call_its_cached_attributes_back_and_all_count() {
+    let fs = FileSystem::new();
+    let (reader, writer) = (fs.client(1), fs.client(2));
+    let links =
+        || reader.run(|it| async move { Ok(it.getattr(ROOT, Fid::ROOT).await?.attributes.links) });
+    assert_eq!(links(), 2);
+    writer.run(|client| async move {
+        let made = ["a", "b", "c", "d", "e"].map(|name| client.mkdir(ROOT, top(name), 0o755));
+        let outcomes = join_all(made)?.await;
+        outcomes.into_iter().try_for_each(|it| it.map(drop))
+    });
+    assert_eq!(links(), 7);
+}
+
+#[test]
+fn renames_in_opposite_directions_do_not_deadlock_while_both_files_are_cached() {
+    let fs = FileSystem::new();
+    let nodes = [fs.client(1), fs.client(2)];
+    let [left, right] = ["left", "right"].map(|name| {
+        nodes[0].run(|it| async move { Ok(it.mkdir(ROOT, top(name), 0o755).await?.fid) })
+    });
+    let running = [(&nodes[0], left, right), (&nodes[1], right, left)].map(|(node, from, to)| {
+        node.start(|client| async move {
+            for _ in 0..50 {
+                let _ = (make(&client, at(from, "x")).await, stat(&client, at(to, "x")).await);
+                client.getattr(ROOT, to).await?;
+                let moved = client.rename(ROOT, at(from, "x"), at(to, "x")).await;
+                assert!(matches!(moved, Ok(()) | Err(ENOENT)));
+            }
+            Ok(())
+        })
+    });
+    nodes.iter().zip(running).for_each(|(node, running)| node.finish(running));
+}
+
+#[test]
+fn a_lookup_whose_reply_is_lost_ends_with_one_lock_even_if_the_first_was_called_back() {
+    for is_contested in [false, true] {
+        let fs = FileSystem::new();
+        let (reader, writer) = (fs.client(1), fs.client(2));
+        let fid = writer.run(|it| async move { make(&it, top("file")).await });
+        drop_rule(&fs.mds, "add 0 opcode=LDLM_ENQUEUE message=reply count=1");
+        let lookup = reader.start(|it| async move { stat(&it, top("file")).await.map(drop) });
+        fs.bench.pass(1);
+        assert_eq!(fs.lock_count(), "1\n");
+        if is_contested {
+            writer.run(|it| async move { it.setattr(ROOT, fid, chmod(0o600)).await });
+        }
+        reader.finish(lookup);
+        fs.bench.pass(1);
+        assert_eq!(fs.lock_count(), "1\n");
+        assert_eq!(mode_seen_by(&reader), Ok(if is_contested { 0o600 } else { 0o644 }));
+        assert!(!reader.was_evicted());
+    }
+}
