@@ -13,6 +13,7 @@ mod simulated {
     mod contention;
     mod lock_manager;
     mod manual;
+    mod metadata;
     mod network;
     mod o2ib;
     mod o2ib_wire;
