@@ -40,6 +40,15 @@ pub fn boxed<'a, F: Future + Send + 'a>(future: F) -> Result<BoxFuture<'a, F::Ou
     Ok(BoxFuture(new_box(future)?))
 }
 
+/// The same for a large future, which would otherwise take its size out of the caller's stack frame
+/// for as long as the caller runs, and so also while it is polled.
+#[inline(never)]
+pub fn boxed_with<'a, F: Future + Send + 'a>(
+    make: impl FnOnce() -> F,
+) -> Result<BoxFuture<'a, F::Output>> {
+    boxed(make())
+}
+
 /// The output of whichever future won a [`race`].
 pub enum Either<A, B> {
     /// The first future finished.

@@ -8,7 +8,7 @@ use crate::{
 };
 use ldlm::{Claim, Extent, LockCache, LockUse, Mode};
 use libcfs::{
-    future::{boxed, join_all, BoxFuture},
+    future::{boxed, boxed_with, join_all, BoxFuture},
     payload::{Page, PAGE_SIZE},
     prelude::*,
 };
@@ -47,7 +47,7 @@ impl Client {
         let object = self.0.owner.open(object)?;
         loop {
             let Some(lock) = self.lock_if_worthwhile(object.id(), claim)?.await? else {
-                return boxed(self.write_through(object.id(), first, pages))?.await;
+                return boxed_with(|| self.write_through(object.id(), first, pages))?.await;
             };
             match object.write(&lock, first, pages) {
                 Err(ESTALE) => {}
@@ -77,7 +77,7 @@ impl Client {
             (Claim::on_bytes(mode, bytes_of(first, count)?), self.0.owner.open(object)?);
         loop {
             let Some(lock) = self.lock_if_worthwhile(object.id(), claim)?.await? else {
-                return boxed(self.read_through(&object, first, count, policy))?.await;
+                return boxed_with(|| self.read_through(&object, first, count, policy))?.await;
             };
             let outcome = match policy {
                 ReadPolicy::Direct => {

@@ -25,6 +25,7 @@ impl Mounted {
     }
 
     /// Checks the whole tree. No byte of an existing store changes.
+    #[inline(never)] // As `new`.
     pub(crate) fn for_writing(
         path: &str,
         target: &str,
@@ -53,6 +54,7 @@ impl Mounted {
         Ok((this, allocator))
     }
 
+    #[inline(never)] // It has copies of the superblock on the stack.
     fn new(disk: Disk, superblock: Superblock, cache_size: usize) -> Result<Self> {
         let file_size = disk.size()?;
         let volume = new_arc(Volume::new(disk, superblock.target(), cache_size)?)?;

@@ -50,6 +50,7 @@ impl Superblock {
     }
 
     /// `None` if the file is empty, or holds no more than a crash during its creation leaves.
+    #[inline(never)] // Its sector would stay in the frame of the caller.
     pub(crate) fn read(disk: &Disk) -> Result<Option<Self>, Refusal> {
         let (mut this, size) = (Self::new_zeroed(), disk.size()?);
         disk.read_at(0, &mut this.as_mut_bytes()[..size.min(SECTOR_SIZE as u64) as usize])?;
@@ -72,6 +73,7 @@ impl Superblock {
         Ok(Some(this))
     }
 
+    #[inline(never)] // Its sector would stay in the frame of the caller.
     pub(crate) fn write(&mut self, disk: &Disk) -> Result {
         self.checksum = U32::ZERO;
         self.checksum = crc32c(self.as_bytes()).into();

@@ -13,7 +13,7 @@ use crate::{
 };
 use core::{future::pending, sync::atomic::Ordering::Relaxed};
 use libcfs::{
-    future::{first_of, race, Either},
+    future::{boxed_with, first_of, race, Either},
     prelude::*,
     time::sleep_until,
 };
@@ -110,7 +110,7 @@ impl Messenger<'_> {
         let asking = async {
             if !knows_it_is_blocked {
                 let promised = |until| change(&|timer| timer.note_promise(until));
-                heeded(opcode, self.deliver(opcode, timer.patience(), promised).await.1)?;
+                heeded(opcode, self.deliver(opcode, timer.patience(), &promised).await.1)?;
             }
             change(&CallbackTimer::acknowledge);
             pending().await
@@ -143,7 +143,7 @@ impl Messenger<'_> {
                 sleep_until(Instant::from_nanos(expiry.load(Relaxed))).await;
             }
         };
-        match race(self.deliver(opcode, first.patience(), promised), expiring).await {
+        match race(self.deliver(opcode, first.patience(), &promised), expiring).await {
             Either::First(answer) => Ok(answer),
             Either::Second(()) => Err(Failure::TimedOut(opcode, started)),
         }
@@ -155,7 +155,7 @@ impl Messenger<'_> {
         &self,
         opcode: Opcode,
         patience: Duration,
-        promised: impl Fn(Instant),
+        promised: &(dyn Fn(Instant) + Sync),
     ) -> (u32, Reply) {
         let (export, mut is_resent) = (self.export(), false);
         let (target, client) = (export.target(), export.client());
@@ -165,7 +165,8 @@ impl Messenger<'_> {
                 let (name, resent) = (target.name(), u8::from(is_resent));
                 event!("ast.sent target={name} client={client} opcode={opcode} resent={resent}");
                 let request = request.with_patience(patience);
-                if let Ok(reply) = export.call_back(&request, is_resent, &promised).await {
+                let attempt = boxed_with(|| export.call_back(&request, is_resent, promised));
+                if let Ok(reply) = async { attempt?.await }.await {
                     return (flags, reply);
                 }
                 if !target.rpc().params.ldlm_resend.is_on() {

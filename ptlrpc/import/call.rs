@@ -15,7 +15,7 @@ use crate::{
     Reply, Request,
 };
 use libcfs::{
-    future::{race, Either},
+    future::{boxed, race, BoxFuture, Either},
     prelude::*,
     time::{before, sleep},
 };
@@ -42,6 +42,20 @@ impl Import {
     /// Fails with the reply's error, with `EIO` once an eviction has ended `epoch`, and with
     /// `ESHUTDOWN` once the import is closed.
     pub async fn call(&self, epoch: Epoch, request: &Request) -> Result<Reply> {
+        self.start_call(epoch, request)?.await
+    }
+
+    /// A plain function, so that neither the call's code nor its state becomes part of each caller.
+    #[inline(never)]
+    fn start_call<'a>(
+        &'a self,
+        epoch: Epoch,
+        request: &'a Request,
+    ) -> Result<BoxFuture<'a, Result<Reply>>> {
+        boxed(self.until_taken(epoch, request))
+    }
+
+    async fn until_taken(&self, epoch: Epoch, request: &Request) -> Result<Reply> {
         let tag = if request.is_modifying { Some(self.tags.take(request).await?) } else { None };
         loop {
             let tag = tag.as_ref().map_or(0, |tag| tag.number);

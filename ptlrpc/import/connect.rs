@@ -17,7 +17,7 @@ use crate::{
     Request,
 };
 use libcfs::{
-    future::{boxed, first_of},
+    future::{boxed, boxed_with, first_of, BoxFuture},
     prelude::*,
     time::{before, whole_seconds, within},
 };
@@ -36,7 +36,7 @@ impl Import {
     pub(super) async fn maintain(this: &Arc<Self>, observer: impl ImportObserver) {
         let mut next_attempt = now();
         while !this.is_closed() {
-            let Ok(connecting) = boxed(this.establish(&observer, &mut next_attempt)) else {
+            let Ok(connecting) = boxed_with(|| this.establish(&observer, &mut next_attempt)) else {
                 libcfs::time::sleep(MIN_SPACING).await;
                 continue;
             };
@@ -61,7 +61,8 @@ impl Import {
                 self.status.wait_until(|status| status.announced != announced).await;
                 Err(EINTR)
             };
-            match first_of(self.connect(failures / count), interrupted).await {
+            let connected = async { self.start_connect(failures / count)?.await };
+            match first_of(connected, interrupted).await {
                 Ok(welcome) if self.settle_in(welcome, observer).await.is_ok() => return,
                 Ok(_) | Err(EINTR) => failures = 0,
                 // The target is there, and busy with its recovery.
@@ -79,6 +80,11 @@ impl Import {
                 }
             }
         }
+    }
+
+    #[inline(never)]
+    fn start_connect(&self, failed_rounds: u32) -> Result<BoxFuture<'_, Result<Welcome>>> {
+        boxed(self.connect(failed_rounds))
     }
 
     async fn connect(&self, failed_rounds: u32) -> Result<Welcome> {
@@ -151,7 +157,8 @@ impl Import {
             self.status.update(|status| status.settle(welcome));
         }
         if welcome.must_replay {
-            let outcome = async { boxed(self.recover(welcome.is_late, observer))?.await }.await;
+            let outcome =
+                async { boxed_with(|| self.recover(welcome.is_late, observer))?.await }.await;
             outcome.inspect_err(|_| _ = self.status.update(|it| it.lose(it.established)))?;
         }
         let mut status = self.status.lock();
@@ -183,7 +190,10 @@ impl Import {
     /// Takes leave of the target, and fails all requests from then on. Takes a few seconds at most.
     pub async fn close(&self) {
         let request = Request::new(self.spec.disconnect, self.spec.channel, Segments::default());
-        self.send_once(&request.with_patience(DISCONNECT_PATIENCE)).await;
+        let request = request.with_patience(DISCONNECT_PATIENCE);
+        if let Ok(disconnect) = self.start_once(&request) {
+            disconnect.await;
+        }
         self.abandon();
     }
 

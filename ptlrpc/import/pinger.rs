@@ -12,7 +12,7 @@ use crate::{
     Request,
 };
 use libcfs::{
-    future::{boxed, first_of},
+    future::{boxed, boxed_with, first_of, BoxFuture},
     param,
     prelude::*,
 };
@@ -43,8 +43,9 @@ impl Import {
             let is_wanted = core::mem::take(&mut this.status.lock().wants_ping);
             if is_wanted || now() >= due() {
                 last_ping = now();
-                if let Ok(ping) = boxed(this.ping()) {
-                    ping.await;
+                if let Ok(ping) = boxed_with(|| this.ping()) {
+                    // Without memory, the next ping has to do.
+                    let _ = ping.await;
                 }
             }
         }
@@ -61,7 +62,7 @@ impl Import {
         status.confirmed.unwrap_or_default().max(last_ping) + interval
     }
 
-    async fn ping(&self) {
+    async fn ping(&self) -> Result {
         let window = self.rpc.obd_params.ping_window();
         let has_run_out = |it: &mut Status| {
             !it.agreed.is_pingless() && !it.is_trusted(now(), window) && it.renew_connection()
@@ -69,12 +70,18 @@ impl Import {
         if !self.status.update(has_run_out) {
             self.rpc.pinger.count_ping();
             let request = Request::new(Opcode::OBD_PING, self.spec.channel, Segments::default());
-            self.send_once(&request.with_patience(patience_within(window))).await;
+            self.start_once(&request.with_patience(patience_within(window)))?.await;
         }
+        Ok(())
     }
 
     /// Sends a request that is not worth resending, if the import is full.
-    pub(super) async fn send_once(&self, request: &Request) {
+    #[inline(never)]
+    pub(super) fn start_once<'a>(&'a self, request: &'a Request) -> Result<BoxFuture<'a, ()>> {
+        boxed(self.send_once(request))
+    }
+
+    async fn send_once(&self, request: &Request) {
         let Ok(unanswered) = self.draw_xid() else { return };
         let attempt = {
             let status = self.status.lock();

@@ -11,7 +11,11 @@ use crate::{
     wire::{Body, Opcode, Segments},
     Reply, Request,
 };
-use libcfs::{prelude::*, time::sleep};
+use libcfs::{
+    future::{boxed, BoxFuture},
+    prelude::*,
+    time::sleep,
+};
 
 /// A request as it would be replayed.
 pub(super) struct Kept {
@@ -90,11 +94,28 @@ impl Recovery<'_> {
     /// Replays a lock. After a failure the import reconnects, and all locks are replayed again.
     pub async fn call(&self, request: &Request) -> Result<Reply> {
         let unanswered = self.import.draw_xid()?;
-        let reply = self.send(request, unanswered.xid, 0, Body::REQUESTS_REPLAYED).await?;
+        let reply = self.send(request, unanswered.xid, 0, Body::REQUESTS_REPLAYED)?.await?;
         reply.status().map(|_| reply)
     }
 
-    async fn send(&self, request: &Request, xid: u64, tag: u16, mut flags: u32) -> Result<Reply> {
+    #[inline(never)]
+    fn send<'a>(
+        &'a self,
+        request: &'a Request,
+        xid: u64,
+        tag: u16,
+        flags: u32,
+    ) -> Result<BoxFuture<'a, Result<Reply>>> {
+        boxed(self.until_taken(request, xid, tag, flags))
+    }
+
+    async fn until_taken(
+        &self,
+        request: &Request,
+        xid: u64,
+        tag: u16,
+        mut flags: u32,
+    ) -> Result<Reply> {
         let import = self.import;
         loop {
             let attempt = {
@@ -120,7 +141,7 @@ impl Recovery<'_> {
                     kept.request.try_clone().map(|request| (request, kept.xid, kept.tag))
                 });
             let Some((request, xid, tag)) = next.transpose()? else { return Ok(()) };
-            let reply = self.send(&request, xid, tag, Body::REPLAY).await?;
+            let reply = self.send(&request, xid, tag, Body::REPLAY)?.await?;
             match reply.status() {
                 Ok(_) => request.hooks.iter().for_each(|hooks| hooks.replayed(&reply)),
                 // Lustre evicts such a client when its recovery ends.
@@ -157,7 +178,7 @@ impl Import {
         let (unanswered, flags) =
             (self.draw_xid()?, Body::REQUESTS_REPLAYED | Body::LOCKS_REPLAYED);
         let sent = now();
-        let reply = recovery.send(&last, unanswered.xid, 0, flags).await?;
+        let reply = recovery.send(&last, unanswered.xid, 0, flags)?.await?;
         reply.status()?;
         // The ping evictor starts afresh when a recovery ends, which is when this was answered.
         let held = seconds(reply.message.body.service_time.get().saturating_sub(1));
