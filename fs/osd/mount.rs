@@ -31,14 +31,7 @@ impl Mounted {
         target: &str,
         cache_size: usize,
     ) -> Result<(Self, Allocator), Refusal> {
-        let mut empty = Superblock::new(target)?;
-        let disk = Disk::open(path)?;
-        let superblock = match Superblock::read(&disk)? {
-            Some(found) if found.target() == target => found,
-            Some(found) => return Err(Refusal::OtherTarget(Text::copy(found.target())?)),
-            None => empty.write(&disk).map(|()| empty)?,
-        };
-        let mut this = Self::new(disk, superblock, cache_size)?;
+        let mut this = Self::find_or_make(path, target, cache_size)?;
         let (allocator, usage) =
             survey(&this.tree, this.file_size).map_err(|error| match error {
                 EIO => Refusal::DamagedTree,
@@ -52,6 +45,18 @@ impl Mounted {
         // What was read may have been only in the page cache, but is about to count as committed.
         disk.sync_blocking()?;
         Ok((this, allocator))
+    }
+
+    #[inline(never)] // As `new`.
+    fn find_or_make(path: &str, target: &str, cache_size: usize) -> Result<Self, Refusal> {
+        let mut empty = Superblock::new(target)?;
+        let disk = Disk::open(path)?;
+        let superblock = match Superblock::read(&disk)? {
+            Some(found) if found.target() == target => found,
+            Some(found) => return Err(Refusal::OtherTarget(Text::copy(found.target())?)),
+            None => empty.write(&disk).map(|()| empty)?,
+        };
+        Ok(Self::new(disk, superblock, cache_size)?)
     }
 
     #[inline(never)] // It has copies of the superblock on the stack.

@@ -77,7 +77,7 @@ probe() {
 unload_all() {
 	local module
 	[ ! -d /sys/module/lnet ] || [ -d /sys/module/ptlrpc ] || lctl network down >/dev/null
-	for module in lustre_workload mdc mdt osc ost tgt ldlm ptlrpc obdclass kgnilnd ko2iblnd ksocklnd lnet; do
+	for module in lustre_workload mdc mdt osc ost tgt osd ldlm ptlrpc obdclass kgnilnd ko2iblnd ksocklnd lnet; do
 		[ ! -d /sys/module/$module ] || rmmod $module || return
 	done
 	[ -d /sys/module/libcfs ] || return 0

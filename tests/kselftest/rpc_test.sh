@@ -1,3 +1,4 @@
+#!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Slow and lost requests, and shared pings, on one node.
 # shellcheck source=tests/kselftest/lib.sh

@@ -23,9 +23,9 @@ use std::{
     process::ExitCode,
 };
 
-/// A large simulation spends much of its time allocating, and gains from huge pages.
+/// A large simulation spends much of its time allocating, and gains from blocks that are in the cache.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: libcfs::host::Recycler = libcfs::host::Recycler;
 
 /// Runs a Lustre cluster through faults, and checks what it did.
 ///
