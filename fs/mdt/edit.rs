@@ -43,12 +43,15 @@ impl Locks {
 
     /// One lock for each file, as a second could wait for the first.
     fn add(&mut self, fid: Fid, claim: Claim) -> Result {
-        match self.0.iter_mut().find(|lock| lock.0 == fid) {
+        let index = self.0.partition_point(|lock| lock.0 < fid);
+        match self.0.get_mut(index).filter(|lock| lock.0 == fid) {
             Some((_, other)) if *other == claim => {}
             Some((_, other)) => *other = Claim::on_bits(Mode::Exclusive, bits::ALL),
-            None => self.0.push((fid, claim))?,
+            None => {
+                self.0.push((fid, claim))?;
+                self.0[index..].rotate_right(1);
+            }
         }
-        self.0.sort_unstable_by_key(|lock| lock.0);
         Ok(())
     }
 }

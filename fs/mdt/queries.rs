@@ -8,7 +8,7 @@ use osd::{BLOCK_SIZE, MAX_OBJECT_SIZE};
 use ptlrpc::{
     wire::{
         mds::{
-            directory::{self, ReadRequest},
+            directory::ReadRequest,
             mode,
             query::{self, Statfs},
             Fid, InodeBody, BULK_PORTAL, MAX_NAME,
@@ -72,7 +72,7 @@ pub(crate) async fn read_directory(
     if !handles::is_open_by(tables.store(), wanted.directory, request.export()?.handle())? {
         wanted.who.may(mode::READ, &inode.attributes)?;
     }
-    let pages = tables.with_entries(&inode, wanted.from, |all| directory::pack(&wanted, all))?;
+    let pages = tables.list(&inode, &wanted)?;
     request.send_bulk(BULK_PORTAL, pages).await?;
     Segments::of(&InodeBody::default()).map(Response::new)
 }

@@ -72,14 +72,14 @@ impl Striping {
         destroyers.insert(index, tasks)?;
 
         let mut targets = self.targets.lock();
-        if !targets.contains(&index) {
+        if let Err(place) = targets.binary_search(&index) {
             let mut transaction = Transaction::new();
             transaction.mark_essential();
             transaction.put(OBJECT_TARGETS, &index.to_be_bytes(), b"")?;
             targets.reserve(1)?;
             self.storage.store.apply(transaction)?;
             targets.push(index)?;
-            targets.sort_unstable();
+            targets[place..].rotate_right(1);
         }
         Ok(())
     }

@@ -3,10 +3,13 @@
 //! Inodes and directory entries in a store. `Documentation/disk-format.md` describes all tables.
 
 use core::hash::Hasher;
-use libcfs::{prelude::*, random_u64, time::wall_clock};
+use libcfs::{payload::Payload, prelude::*, random_u64, time::wall_clock};
 use lnet::layouts;
 use osd::{Record, Store, Table, Transaction};
-use ptlrpc::wire::mds::{directory::Entry, mode, Attributes, Fid, Place};
+use ptlrpc::wire::mds::{
+    directory::{self, Entry, ReadRequest},
+    mode, Attributes, Fid, Place,
+};
 use tgt::{records::FIRST_OWN_TABLE, Storage};
 use zerocopy::{
     little_endian::{I64, U32, U64},
@@ -215,17 +218,13 @@ impl Tables {
         transaction.delete(ENTRIES, &self.entry_key(place)?)
     }
 
-    /// Shows `visit` the entries of `directory` whose hashes are not below `from`.
-    pub(crate) fn with_entries<R>(
-        &self,
-        directory: &StoredInode,
-        from: u64,
-        visit: impl FnOnce(&mut dyn Iterator<Item = Result<Entry>>) -> Result<R>,
-    ) -> Result<R> {
+    /// The pages of `directory` that are `wanted`.
+    pub(crate) fn list(&self, directory: &StoredInode, wanted: &ReadRequest) -> Result<Payload> {
         let dots = [(0, directory.fid(), &b"."[..]), (1, directory.parent, b"..")];
-        let dots = dots.into_iter().filter(|dot| dot.0 >= from).map(|(hash, fid, name)| {
-            Ok(Entry { hash, fid, kind: mode::DIRECTORY, name: Vec::from_slice(name)? })
-        });
+        let mut dots =
+            dots.into_iter().filter(|dot| dot.0 >= wanted.from).map(|(hash, fid, name)| {
+                Ok(Entry { hash, fid, kind: mode::DIRECTORY, name: Vec::from_slice(name)? })
+            });
         let prefix = key_of(directory.fid());
         let decode = |record: Result<Record>| {
             let Record { key, value } = record?;
@@ -235,9 +234,10 @@ impl Tables {
             let (hash, name) = (u64::from_be_bytes(*hash), Vec::from_slice(name)?);
             Ok(Entry { hash, fid, kind: kind.get(), name })
         };
-        let first = joined(&[&prefix, &from.to_be_bytes()])?;
-        let mut all = dots.chain(scan_within(self.store(), ENTRIES, &prefix, &first).map(decode));
-        visit(&mut all)
+        let first = joined(&[&prefix, &wanted.from.to_be_bytes()])?;
+        let mut stored = scan_within(self.store(), ENTRIES, &prefix, &first);
+        let next = || dots.next().or_else(|| stored.next().map(decode));
+        directory::pack(wanted, &mut core::iter::from_fn(next))
     }
 
     fn entry_key(&self, place: Place<'_>) -> Result<Vec<u8>> {

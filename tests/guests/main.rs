@@ -4,6 +4,7 @@
 
 mod admin;
 mod failover;
+mod lustre_mdt;
 mod lustre_ost;
 mod modify_rpcs;
 mod o2ib;
@@ -60,6 +61,7 @@ fn main() {
         admin::TESTS,
         unload::TESTS,
         failover::TESTS,
+        lustre_mdt::TESTS,
         lustre_ost::TESTS,
         tcp::TESTS,
         o2ib::TESTS,

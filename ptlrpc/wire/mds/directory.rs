@@ -23,6 +23,7 @@ const PAGE_ENDS_IN_COLLISION: u32 = 2;
 
 const HAS_FID: u32 = 1;
 const HAS_KIND: u32 = 2;
+const HAS_LONG_HASH: u32 = 4;
 
 layouts! {
     struct PageHeader {
@@ -112,7 +113,7 @@ impl Entry {
             hash: self.hash.into(),
             len: (room.len() as u16).into(),
             name_len: (self.name.len() as u16).into(),
-            contents: (HAS_FID | HAS_KIND).into(),
+            contents: (HAS_FID | HAS_KIND | HAS_LONG_HASH).into(),
         };
         let (start, rest) = room.split_at_mut_checked(size_of::<EntryHeader>())?;
         start.copy_from_slice(header.as_bytes());

@@ -60,7 +60,11 @@ fn check_reint(message: &Message) -> (u32, Option<String>) {
 fn check_intent(message: &Message) -> Option<String> {
     match Intent::decode(message) {
         Ok(Intent::Lookup(lookup)) => {
-            assert_part_of(lookup.encode(lock_of(message)), message);
+            // Beside a file's FID Lustre may name its directory, where we name the file again.
+            let first = message.field::<InodeBody>(2).unwrap().fid;
+            if !matches!(lookup.subject, Subject::Fid(fid) if fid != first) {
+                assert_part_of(lookup.encode(lock_of(message)), message);
+            }
             let Subject::Name(place) = lookup.subject else { return None };
             Some(format!("lookup {}", name(place)))
         }
@@ -69,7 +73,7 @@ fn check_intent(message: &Message) -> Option<String> {
             if !open.earlier_layout.is_empty() {
                 Layout::decode(open.earlier_layout).unwrap();
             }
-            // Where Lustre names the directory of a file that it opens by FID, we name the file.
+            // The same goes for an open by FID.
             if open.place.is_some() {
                 assert_part_of(open.encode(lock_of(message)), message);
             }

@@ -10,7 +10,7 @@ mod recovery;
 mod stores;
 mod tags;
 
-use super::bench::{events, Bench, SERVER, TARGET};
+use super::bench::{delay, events, Bench, SERVER, TARGET};
 use libcfs::{
     error::Result,
     host::Machine,
@@ -117,21 +117,9 @@ impl FileSystem {
         self.mds.write(&format!("/sys/fs/lustre/mdt/{MDT}/{name}"), value).unwrap();
     }
 
-    /// Sets something of the main service.
-    fn set_service(&self, settings: &[(&str, &str)]) {
-        for (name, value) in settings {
-            self.mds.write(&format!("/sys/kernel/debug/lustre/mds/MDS/mdt/{name}"), value).unwrap();
-        }
-    }
-
-    /// Has that hold each request back for a minute.
+    /// Has the main service hold each request back for a minute.
     fn stall(&self) {
-        self.set_service(&[
-            ("nrs_delay_max", "60"),
-            ("nrs_delay_min", "60"),
-            ("nrs_delay_pct", "100"),
-            ("nrs_policies", "delay"),
-        ]);
+        delay(&self.mds, "mds.MDS.mdt", "60");
     }
 
     fn lock_count(&self) -> String {
@@ -154,6 +142,10 @@ struct Node(Machine);
 
 fn current_client() -> Client {
     module::find::<Clients>().unwrap().find("a-mdc").unwrap()
+}
+
+fn object_client() -> osc::Client {
+    module::find::<osc::Clients>().unwrap().find("a-osc").unwrap()
 }
 
 impl Node {

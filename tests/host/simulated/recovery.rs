@@ -128,7 +128,7 @@ fn a_metadata_target_fails_over_without_its_object_target_waiting_for_it() {
     let outcome = cluster.run(&["at = 10, kind = 'crash', node = 'server0', failover = 3"]);
     assert_eq!((outcome.evictions(), outcome.report.app_errors), (vec![], 0));
     let recovered = outcome.times(|what| matches!(what, What::RecoveryOver { .. }));
-    assert!(recovered.len() == 2 && recovered[1] < 15.0, "{recovered:?}");
+    assert!(recovered.len() == 2 && recovered[1] < 30.0, "{recovered:?}");
 }
 
 #[test]

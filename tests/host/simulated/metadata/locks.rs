@@ -76,7 +76,7 @@ fn renames_in_opposite_directions_do_not_deadlock_while_both_files_are_cached() 
 }
 
 #[test]
-fn a_lookup_whose_reply_is_lost_ends_with_one_lock_even_if_the_first_was_called_back() {
+fn a_lookup_whose_reply_is_lost_leaves_no_second_lock_even_if_the_first_was_called_back() {
     for is_contested in [false, true] {
         let fs = FileSystem::new();
         let (reader, writer) = (fs.client(1), fs.client(2));
@@ -90,7 +90,8 @@ fn a_lookup_whose_reply_is_lost_ends_with_one_lock_even_if_the_first_was_called_
         }
         reader.finish(lookup);
         fs.bench.pass(1);
-        assert_eq!(fs.lock_count(), "1\n");
+        // The client cannot tell which copy's lock was called back, so it gives up what it gets.
+        assert_eq!(fs.lock_count(), if is_contested { "0\n" } else { "1\n" });
         assert_eq!(mode_seen_by(&reader), Ok(if is_contested { 0o600 } else { 0o644 }));
         assert!(!reader.was_evicted());
     }

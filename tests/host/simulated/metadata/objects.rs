@@ -7,12 +7,8 @@ use libcfs::error::code::*;
 use mdc::OpenFile;
 use ptlrpc::wire::{mds::Layout, ost::ObjectId};
 
-fn object_client() -> osc::Client {
-    module::find::<osc::Clients>().unwrap().find("a-osc").unwrap()
-}
-
 /// Makes a file and writes to its object.
-pub(super) async fn write_file(client: &Client, place: Place<'_>) -> Result<(OpenFile, ObjectId)> {
+async fn write_file(client: &Client, place: Place<'_>) -> Result<(OpenFile, ObjectId)> {
     let file = client.open(ROOT, place, NEW_FILE, 0o644).await?;
     let (object, data) = (Layout::decode(&file.inode.layout)?.stripes[0].object(), pages(1, 1));
     object_client().write(object, 0, &data).await?;
@@ -21,7 +17,7 @@ pub(super) async fn write_file(client: &Client, place: Place<'_>) -> Result<(Ope
 
 impl FileSystem {
     /// Whether `object` has data after a commit, and some time to act on it.
-    pub(super) fn keeps(&self, node: &Node, object: ObjectId) -> bool {
+    fn keeps(&self, node: &Node, object: ObjectId) -> bool {
         // An eviction is acted on after a commit of its own.
         for _ in 0..2 {
             node.run(|it| async move { it.sync(Fid::ROOT, it.epoch()).await });

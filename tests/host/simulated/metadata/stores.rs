@@ -2,20 +2,20 @@
 
 //! Stores that the first release wrote, which every later one has to open, and `lr_reader`.
 
-use super::{super::bench::pages, super::lab::in_checkout, *};
+use super::{
+    super::bench::{pages, OBJECT},
+    super::lab::in_checkout,
+    *,
+};
+use libcfs::error::code::ENOENT;
 use lr_reader::{describe, Sections};
 use ptlrpc::wire::{mds::Layout, ost::ObjectId};
 use std::{fs, path::PathBuf};
 
 const EVERYTHING: Sections = Sections { clients: true, replies: true };
-const OBJECT: ObjectId = ObjectId::numbered(1);
 
 fn fixture(kind: &str) -> PathBuf {
     in_checkout(&format!("tests/stores/{kind}-1.store"))
-}
-
-fn object_client() -> osc::Client {
-    module::find::<osc::Clients>().unwrap().find("a-osc").unwrap()
 }
 
 fn put_object_target_on_disk(fs: &FileSystem) {
@@ -29,6 +29,8 @@ fn put_object_target_on_disk(fs: &FileSystem) {
 #[ignore = "it only writes files"]
 fn write_samples() {
     let fs = FileSystem::unstarted();
+    // A store takes more at a time if it can, nearly all of it zeros.
+    [&fs.mds, &fs.oss].iter().for_each(|it| it.drive().set_capacity(1200 << 10));
     put_object_target_on_disk(&fs);
     fs.boot();
     fs.client(1).run(|client| async move {
@@ -58,14 +60,11 @@ fn targets_start_on_them_and_have_their_clients_and_their_files() {
     }
     put_object_target_on_disk(&fs);
     fs.boot();
-    for (machine, target) in
-        [(&fs.mds, format!("mdt/{MDT}")), (&fs.oss, format!("obdfilter/{TARGET}"))]
-    {
+    let targets =
+        [(&fs.mds, format!("mdt/{MDT}"), "1\n"), (&fs.oss, format!("obdfilter/{TARGET}"), "2\n")];
+    for (machine, target, clients) in targets {
         let path = format!("/sys/fs/lustre/{target}");
-        assert_eq!(
-            machine.read(&format!("{path}/num_exports")).unwrap(),
-            if machine.id() == fs.mds.id() { "1\n" } else { "2\n" }
-        );
+        assert_eq!(machine.read(&format!("{path}/num_exports")).unwrap(), clients);
         machine.write(&format!("{path}/abort_recovery"), "1").unwrap();
     }
     fs.client(2).run(|client| async move {
@@ -77,10 +76,9 @@ fn targets_start_on_them_and_have_their_clients_and_their_files() {
         let file = client.lookup(ROOT, top("file")).await?;
         let [sequence, object] = file.attributes.fid.words();
         assert_eq!(Layout::decode(&file.layout)?.stripes[0].object(), ObjectId([sequence, object]));
-        assert_eq!(
-            client.getattr(ROOT, Fid::from_words([sequence, object + 1])).await?.attributes.links,
-            0
-        );
+        // The orphan has gone with the client that had it open.
+        let orphan = Fid::from_words([sequence, object + 1]);
+        assert_eq!(client.getattr(ROOT, orphan).await, Err(ENOENT));
         assert!(make(&client, top("new")).await?.words()[0] > sequence);
         let data = object_client().read(OBJECT, 0, 2, osc::ReadPolicy::Direct).await?;
         assert!(data.iter().map(|page| page.bytes()[0]).eq([0, 7]));

@@ -2,7 +2,10 @@
 
 //! How many changes are in flight, and that a resent one takes effect once.
 
-use super::{super::bench::drop_rule, *};
+use super::{
+    super::bench::{drop_rule, set},
+    *,
+};
 use libcfs::{error::code::*, future::join_all, time::sleep};
 use ptlrpc::{
     wire::{
@@ -129,7 +132,7 @@ fn a_copy_that_arrives_after_its_tag_was_used_again_does_not_undo_the_newer_chan
     drop_rule(&fs.mds, "add 0 opcode=MDS_REINT message=reply");
     let older = node.start(|it| async move { it.setattr(ROOT, fid, chmod(0o100)).await.map(drop) });
     fs.bench.pass(10);
-    fs.set_service(&[("nrs_delay_pct", "0")]);
+    set(&fs.mds, "mds.MDS.mdt.nrs_delay_pct", "0").unwrap();
     drop_rule(&fs.mds, "del 0");
     node.finish(older);
     node.run(|it| async move { it.setattr(ROOT, fid, chmod(0o200)).await });
