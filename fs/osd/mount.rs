@@ -49,12 +49,12 @@ impl Mounted {
 
     #[inline(never)] // As `new`.
     fn find_or_make(path: &str, target: &str, cache_size: usize) -> Result<Self, Refusal> {
-        let mut empty = Superblock::new(target)?;
+        Superblock::check_name(target)?;
         let disk = Disk::open(path)?;
         let superblock = match Superblock::read(&disk)? {
             Some(found) if found.target() == target => found,
             Some(found) => return Err(Refusal::OtherTarget(Text::copy(found.target())?)),
-            None => empty.write(&disk).map(|()| empty)?,
+            None => Superblock::create(&disk, target)?,
         };
         Ok(Self::new(disk, superblock, cache_size)?)
     }

@@ -38,14 +38,19 @@ pub(crate) struct Superblock {
 const _: () = assert!(size_of::<Superblock>() == SECTOR_SIZE);
 
 impl Superblock {
-    /// That of an empty store.
-    pub(crate) fn new(target: &str) -> Result<Self, Refusal> {
-        if !(1..=MAX_TARGET).contains(&target.len()) || target.contains('\0') {
-            return Err(Refusal::BadName);
-        }
+    pub(crate) fn check_name(target: &str) -> Result<(), Refusal> {
+        let is_valid = (1..=MAX_TARGET).contains(&target.len()) && !target.contains('\0');
+        is_valid.then_some(()).ok_or(Refusal::BadName)
+    }
+
+    /// Makes `disk` an empty store.
+    #[inline(never)] // As `read`.
+    pub(crate) fn create(disk: &Disk, target: &str) -> Result<Self, Refusal> {
+        Self::check_name(target)?;
         let mut this = Self { magic: MAGIC, version: VERSION.into(), ..Self::new_zeroed() };
         this.target[..target.len()].copy_from_slice(target.as_bytes());
         this.advance(Sequence(0), None, SECTOR_SIZE as u64);
+        this.write(disk)?;
         Ok(this)
     }
 

@@ -73,14 +73,14 @@ fn serves_our_client(lab: &Lab) -> Result<()> {
     client.run("[ $(lctl get_param -n osc.a-osc.cur_dirty_bytes) = 1228800 ]")?;
     ensure!(server.run("tr -cd '\\2' </mnt/lustre/file | wc -c")?.trim() == "1228800");
     client.wait_for("[ $(lctl get_param -n ldlm.namespaces.a-osc.lock_count) = 0 ]")?;
-    probe(&mut client, &format!("{object} truncate 5000"))?;
+    probe(&mut client, &format!("{object} truncate 8192"))?;
     probe(&mut client, &format!("{object} sync"))?;
-    ensure!(server.run("stat -c %s /mnt/lustre/file")?.trim() == "5000");
+    ensure!(server.run("stat -c %s /mnt/lustre/file")?.trim() == "8192");
 
     // Longer than our timeout of 16 s.
     let service = "ost.OSS.ost_io";
     server.run(&format!("lctl set_param {service}.nrs_policies=delay {service}.nrs_delay_min=25 {service}.nrs_delay_max=25"))?;
-    ensure!(probe(&mut client, &format!("{object} read 0 2"))? == 4096 + 904 * 2);
+    ensure!(probe(&mut client, &format!("{object} read 0 3"))? == 4096 + 4096 * 2);
     client.run("grep 'rpc.extended opcode=OST_READ' /tmp/events")?;
 
     // Idle for longer than Lustre's ping evictor allows, while its own client keeps that awake.
