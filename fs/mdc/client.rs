@@ -3,7 +3,7 @@
 //! A client, and its requests that involve no lock and change nothing.
 
 use crate::{cache::Cache, fids::Fids, gate::Gate};
-use ldlm::LockCache;
+use ldlm::{Claim, LockCache, LockUse, Mode};
 use libcfs::{
     future::{boxed, BoxFuture},
     module,
@@ -113,7 +113,19 @@ impl Client {
         self.call(since, request)?.await.map(drop)
     }
 
-    /// These are neither generic nor `async`, so that their code is not repeated in each caller.
+    /// These three are neither generic nor `async`. Their large futures so take no room in the frames
+    /// of their callers, and a lock's task is compiled into this module and not into one above.
+    #[inline(never)]
+    pub(crate) fn enqueue<'a>(
+        &'a self,
+        file: Fid,
+        bits: u64,
+        compose: &'a (dyn Fn(Segments) -> Result<Request> + Sync),
+    ) -> Result<BoxFuture<'a, Result<(Reply, Option<LockUse>)>>> {
+        let claim = Claim::on_bits(Mode::ConcurrentRead, bits);
+        boxed(LockCache::call_with_intent(&self.0.locks, file.into(), claim, compose))
+    }
+
     #[inline(never)]
     pub(crate) fn query(&self, request: Request) -> Result<BoxFuture<'_, Result<Reply>>> {
         boxed(async move {

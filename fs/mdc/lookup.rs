@@ -3,7 +3,7 @@
 //! Looking names and attributes up: in the cache, or with an intent that fills it.
 
 use crate::{client::MAX_LAYOUT, Client};
-use ldlm::{bits, wire::LockReply, Claim, LockCache, Mode};
+use ldlm::{bits, wire::LockReply, Claim, Mode};
 use libcfs::{
     future::{boxed, BoxFuture},
     prelude::*,
@@ -43,7 +43,7 @@ impl Client {
                 return Ok(inode);
             }
         }
-        boxed(self.fetch(&by_name(who, place)))?.await
+        self.fetch(&by_name(who, place)).await
     }
 
     /// The attributes and the layout of `file`.
@@ -86,7 +86,6 @@ impl Client {
         }
     }
 
-    /// Neither generic nor `async`, so that the lock's task is compiled into this module.
     #[inline(never)]
     fn ask<'a>(&'a self, lookup: &'a Lookup<'_>) -> Result<BoxFuture<'a, Result<Inode>>> {
         let (resource, place) = match lookup.subject {
@@ -99,16 +98,14 @@ impl Client {
             Ok(request.with_reply_list(MAX_LAYOUT))
         };
         boxed(async move {
-            let (locks, claim) = (&self.0.locks, Claim::on_bits(Mode::ConcurrentRead, parts));
             let _credit = self.0.queries.acquire().await;
-            let (reply, lock) =
-                LockCache::call_with_intent(locks, resource.into(), claim, compose).await?;
+            let (reply, lock) = self.enqueue(resource, parts, &compose)?.await?;
             outcome_of(&reply)?;
             let inode = Inode::decode(&reply.message)?;
             if let Some(lock) = lock {
                 let is_current = || self.0.import.is_current(&reply);
                 // Without memory it is only not cached.
-                let _ = locks.owner.insert(&inode, place, &lock, &is_current);
+                let _ = self.0.locks.owner.insert(&inode, place, &lock, &is_current);
             }
             Ok(inode)
         })

@@ -9,7 +9,7 @@ use crate::{
     Client,
 };
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use ldlm::{bits, wire::LockRequest, Claim, LockCache, Mode};
+use ldlm::{bits, wire::LockRequest};
 use libcfs::{
     future::{boxed, BoxFuture},
     prelude::*,
@@ -113,7 +113,6 @@ impl Client {
         self.send_open(plain_open(who, file, flags & !flags::CREATE), self.epoch())?.await
     }
 
-    /// Neither generic nor `async`, so that the lock's task is compiled into this module.
     #[inline(never)]
     fn send_open<'a>(
         &'a self,
@@ -136,9 +135,7 @@ impl Client {
                 let request = Request::new(Opcode::LDLM_ENQUEUE, mds::REQUESTS, open.encode(lock)?);
                 Ok(request.with_reply_list(MAX_LAYOUT).modifying().with_hooks(opening.0.clone()))
             };
-            let claim = Claim::on_bits(Mode::ConcurrentRead, bits::LOOKUP);
-            let call = LockCache::call_with_intent(&self.0.locks, resource.into(), claim, compose);
-            let (reply, _) = boxed(call)?.await?;
+            let (reply, _) = self.enqueue(resource, bits::LOOKUP, &compose)?.await?;
             let outcome = outcome_of(&reply)?;
             let inode = Inode::decode(&reply.message)?;
             if !outcome.has_opened() {

@@ -7,7 +7,11 @@
 //! that is to a new uid, the *stamp*.
 
 use crate::pace::Pace;
-use libcfs::{future::boxed, prelude::*, random_u64};
+use libcfs::{
+    future::{boxed, BoxFuture},
+    prelude::*,
+    random_u64,
+};
 use mdc::Client;
 use ptlrpc::{
     wire::mds::{directory::ReadRequest, intent::flags, AttributeChanges, Credentials, Fid, Place},
@@ -129,7 +133,7 @@ impl Estate {
             _ => &self.outside,
         };
         name.look_up(client).await?;
-        let outcome = boxed(self.change(client, step))?.await;
+        let outcome = self.begin_change(client, step)?.await;
         conclude(client, self.epoch, outcome)?;
         self.steps += 1;
         if self.steps % STEPS_PER_SYNC == 0 {
@@ -145,6 +149,16 @@ impl Estate {
             Some(name) => name.look_up(client).await,
             None => Ok(()),
         }
+    }
+
+    /// Keeps the large future out of the caller's frame, as the kernel's stack has little to spare.
+    #[inline(never)]
+    fn begin_change<'a>(
+        &'a mut self,
+        client: &'a Client,
+        step: Step,
+    ) -> Result<BoxFuture<'a, Result>> {
+        boxed(self.change(client, step))
     }
 
     async fn change(&mut self, client: &Client, step: Step) -> Result {
@@ -222,7 +236,7 @@ pub(crate) async fn run(mut pace: Pace, client: Client) {
                 Some(estate) => estate,
                 None => Estate::new(&client).await?,
             };
-            boxed(estate.operate(&client))?.await?;
+            estate.operate(&client).await?;
             kept = Some(estate);
             Ok(())
         };
@@ -244,7 +258,7 @@ pub(crate) async fn run_bare(mut pace: Pace, client: Client) {
                 client.open(&owner, name.place(), NEW_FILE, 0o644).await.map(drop),
             )
         };
-        let outcome = async { boxed(operation)?.await }.await;
+        let outcome = operation.await;
         pace.end(outcome).await;
     }
 }
