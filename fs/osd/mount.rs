@@ -25,19 +25,13 @@ impl Mounted {
     }
 
     /// Checks the whole tree. No byte of an existing store changes.
+    #[inline(never)] // As `new`.
     pub(crate) fn for_writing(
         path: &str,
         target: &str,
         cache_size: usize,
     ) -> Result<(Self, Allocator), Refusal> {
-        let mut empty = Superblock::new(target)?;
-        let disk = Disk::open(path)?;
-        let superblock = match Superblock::read(&disk)? {
-            Some(found) if found.target() == target => found,
-            Some(found) => return Err(Refusal::OtherTarget(Text::copy(found.target())?)),
-            None => empty.write(&disk).map(|()| empty)?,
-        };
-        let mut this = Self::new(disk, superblock, cache_size)?;
+        let mut this = Self::find_or_make(path, target, cache_size)?;
         let (allocator, usage) =
             survey(&this.tree, this.file_size).map_err(|error| match error {
                 EIO => Refusal::DamagedTree,
@@ -53,6 +47,19 @@ impl Mounted {
         Ok((this, allocator))
     }
 
+    #[inline(never)] // As `new`.
+    fn find_or_make(path: &str, target: &str, cache_size: usize) -> Result<Self, Refusal> {
+        let mut empty = Superblock::new(target)?;
+        let disk = Disk::open(path)?;
+        let superblock = match Superblock::read(&disk)? {
+            Some(found) if found.target() == target => found,
+            Some(found) => return Err(Refusal::OtherTarget(Text::copy(found.target())?)),
+            None => empty.write(&disk).map(|()| empty)?,
+        };
+        Ok(Self::new(disk, superblock, cache_size)?)
+    }
+
+    #[inline(never)] // It has copies of the superblock on the stack.
     fn new(disk: Disk, superblock: Superblock, cache_size: usize) -> Result<Self> {
         let file_size = disk.size()?;
         let volume = new_arc(Volume::new(disk, superblock.target(), cache_size)?)?;
