@@ -6,7 +6,7 @@
 //! and struck off after that. A crash at any point only has some destroyed again.
 
 use crate::tables::{joined, scan_within, StoredInode, DOOMED};
-use libcfs::{prelude::*, time::sleep};
+use libcfs::{future::boxed_with, prelude::*, time::sleep};
 use osd::{Record, Transaction};
 use ptlrpc::wire::{mds::Layout, ost::ObjectId};
 use tgt::Storage;
@@ -58,7 +58,7 @@ async fn destroy_some(storage: &Storage, target: u32, client: &osc::Client) -> R
         BATCH => storage.sync().await?,
         _ => store.until_committed(store.applied()).await?,
     }
-    client.destroy(&objects).await?;
+    boxed_with(|| client.destroy(&objects))?.await?;
     let mut transaction = Transaction::new();
     objects.iter().try_for_each(|&object| transaction.delete(DOOMED, &key(target, object)?))?;
     store.apply(transaction).map(drop)

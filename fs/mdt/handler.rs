@@ -7,7 +7,10 @@ use ldlm::{
     wire::{LockReply, NO_LOCK},
     Enqueue,
 };
-use libcfs::{future::boxed, prelude::*};
+use libcfs::{
+    future::{boxed, boxed_with},
+    prelude::*,
+};
 use ptlrpc::{
     wire::{
         mds::{
@@ -49,7 +52,7 @@ impl Handler for MdtHandler {
 async fn enqueue(target: &MetadataTarget, request: &Incoming) -> Result<Response> {
     let enqueue = Enqueue::accept(&target.locks, request)?;
     if !enqueue.has_intent() {
-        return boxed(enqueue.serve())?.await;
+        return boxed_with(|| enqueue.serve())?.await;
     }
     let intent = Intent::decode(&request.message)?;
     let outcome = match &intent {

@@ -7,11 +7,7 @@
 //! that is to a new uid, the *stamp*.
 
 use crate::pace::Pace;
-use libcfs::{
-    future::{boxed, BoxFuture},
-    prelude::*,
-    random_u64,
-};
+use libcfs::{future::boxed_with, prelude::*, random_u64};
 use mdc::Client;
 use ptlrpc::{
     wire::mds::{directory::ReadRequest, intent::flags, AttributeChanges, Credentials, Fid, Place},
@@ -133,7 +129,7 @@ impl Estate {
             _ => &self.outside,
         };
         name.look_up(client).await?;
-        let outcome = self.begin_change(client, step)?.await;
+        let outcome = boxed_with(|| self.change(client, step))?.await;
         conclude(client, self.epoch, outcome)?;
         self.steps += 1;
         if self.steps % STEPS_PER_SYNC == 0 {
@@ -149,16 +145,6 @@ impl Estate {
             Some(name) => name.look_up(client).await,
             None => Ok(()),
         }
-    }
-
-    /// Keeps the large future out of the caller's frame, as the kernel's stack has little to spare.
-    #[inline(never)]
-    fn begin_change<'a>(
-        &'a mut self,
-        client: &'a Client,
-        step: Step,
-    ) -> Result<BoxFuture<'a, Result>> {
-        boxed(self.change(client, step))
     }
 
     async fn change(&mut self, client: &Client, step: Step) -> Result {

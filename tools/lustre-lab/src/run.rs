@@ -28,6 +28,8 @@ const START_LIMIT: Duration = Duration::from_secs(600);
 const COLLECT_INTERVAL: Duration = Duration::from_millis(500);
 /// For getting going again after the faults, on top of what the scenario's timers allow.
 const RECOVERY_ALLOWANCE: Duration = Duration::from_secs(300);
+/// Keeps the last operations of a very large cluster from all being in memory at once.
+const LAST_ROUND_STAGGER: Duration = Duration::from_micros(5);
 
 struct Run<'a> {
     scenario: &'a Scenario,
@@ -161,8 +163,8 @@ impl Run<'_> {
             working.iter().copied().filter(|client| !stuck.contains(client)).collect();
         self.collect()?;
         working.iter().for_each(|&client| self.note(client, What::ProgressDue));
-        for &client in &restarted {
-            self.start_workload(client, Duration::ZERO, Duration::from_secs(1))?;
+        for (number, &client) in (0..).zip(&restarted) {
+            self.start_workload(client, LAST_ROUND_STAGGER * number, Duration::from_secs(1))?;
         }
         self.wait_for_each(restarted.clone(), limit, |run, client| {
             Ok(!run.recorder.owes_progress(client))
