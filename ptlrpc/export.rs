@@ -69,6 +69,8 @@ pub(crate) struct Session {
     pub(crate) is_recorded: bool,
     pub(crate) is_closed: bool,
     pub(crate) stage: Stage,
+    /// The transno of the replay that it has queued last.
+    pub(crate) queued: u64,
     /// Its place in the ping evictor's list.
     pub(crate) place: Option<Position>,
     /// For requests to the client.
@@ -111,6 +113,7 @@ impl Export {
             is_recorded: false,
             is_closed: false,
             stage: Stage::Settled,
+            queued: 0,
             place: None,
             estimates: PeerEstimates::new(),
             being_served: 0,

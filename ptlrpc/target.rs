@@ -114,6 +114,7 @@ impl Target {
     pub fn stop(&self) {
         self.rpc.targets.lock().remove(&self.uuid);
         self.tasks.cancel();
+        self.recovery.progress.lock().is_halted = true;
         let mut clients = self.clients.lock();
         // All are cut off before any lock is released, or another would be told that it has it.
         while let Some((_, export)) = clients.connected.pop_first() {

@@ -10,11 +10,35 @@ use libcfs::{
 };
 use ptlrpc::wire::ost::ObjectId;
 
-/// Keeps every other client off an object. If one wants it meanwhile, a timer runs against us.
+/// Keeps every other holder and client off an object. If one wants it meanwhile, a timer runs against us.
 pub struct HeldObject<'a> {
     client: &'a Client,
-    object: Object,
+    object: Turn,
     lock: LockUse,
+}
+
+/// Keeps this client's other holders off an object.
+struct Turn(Object);
+
+impl Turn {
+    async fn take(object: Object) -> Self {
+        object.0.wait_for(|it| (!core::mem::replace(&mut it.is_held, true)).then_some(())).await;
+        Self(object)
+    }
+}
+
+impl core::ops::Deref for Turn {
+    type Target = Object;
+
+    fn deref(&self) -> &Object {
+        &self.0
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.0 .0.update(|contents| contents.is_held = false);
+    }
 }
 
 impl Client {
@@ -23,8 +47,9 @@ impl Client {
         if !self.0.owner.takes_callbacks() {
             return Err(EOPNOTSUPP);
         }
+        let turn = Turn::take(self.0.owner.open(object)?).await;
         let lock = self.lock(object, Claim::on_bytes(Mode::ProtectedWrite, Extent::ALL))?.await?;
-        Ok(HeldObject { client: self, object: self.0.owner.open(object)?, lock })
+        Ok(HeldObject { client: self, object: turn, lock })
     }
 }
 
@@ -48,8 +73,10 @@ impl HeldObject<'_> {
     pub async fn truncate(&self, size: u64) -> Result {
         self.object.flush().await;
         let outcome = self.client.remote(self.object.id(), self.lock.epoch()).truncate(size).await;
+        // In this order, a read that began before cannot put the old pages back.
+        self.object.note_change(self.lock.epoch());
         self.object.forget(size / PAGE_SIZE as u64..=u64::MAX / PAGE_SIZE as u64);
-        outcome.map(|()| self.object.note_change(self.lock.epoch()))
+        outcome
     }
 
     pub(crate) fn is_valid(&self) -> bool {

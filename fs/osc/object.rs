@@ -39,6 +39,8 @@ pub(crate) struct Contents {
     flushed: u64,
     committed: u64,
     has_writer: bool,
+    /// An append or a truncate of this client is under way. The lock keeps only other clients out.
+    pub(crate) is_held: bool,
     /// Why data was lost, until a sync has said so.
     error: Option<Error>,
 }

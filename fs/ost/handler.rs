@@ -94,6 +94,8 @@ async fn reshape(target: &ObjectTarget, request: &Incoming) -> Result<Response> 
             change.transaction.mark_essential();
         }
         change.changes(number)?;
+        // The client may have a write-back of the object in flight beside this.
+        change.make_synchronous();
     }
     let answer = change.apply(Response::new(Segments::of(&Attributes::naming(object))?), drop)?;
     drop(lock);

@@ -4,7 +4,7 @@
 
 use crate::{
     records::{self, REPLIES, VERSIONS},
-    sharing::Trace,
+    sharing::{Trace, SEVERAL},
     storage::Order,
     Storage,
 };
@@ -22,7 +22,7 @@ enum Role {
 /// A transaction, and the objects that it concerns: up to four, which a replay has to name in the
 /// same order. The replay fails with `EOVERFLOW` unless they have the versions that they had.
 ///
-/// A client has one change of an object in flight at a time.
+/// A client has one change of an object in flight at a time, besides synchronous ones.
 pub struct Change<'a> {
     /// What is to be done.
     pub transaction: Transaction,
@@ -159,9 +159,11 @@ impl<'a> Change<'a> {
             Role::Basis => Trace::Used(object),
             Role::Changed | Role::Removed => Trace::Changed(object),
         });
+        let must_commit = is_shared && self.storage.settings.commit_on_sharing.is_on();
+        let owner = if must_commit || self.is_synchronous { SEVERAL } else { export };
         leaves
             .chain(names)
-            .try_for_each(|it| order.sharing.leave(it, export, transno, committed))?;
-        Ok(is_shared && self.storage.settings.commit_on_sharing.is_on())
+            .try_for_each(|it| order.sharing.leave(it, owner, transno, committed))?;
+        Ok(must_commit)
     }
 }

@@ -5,8 +5,8 @@
 use libcfs::{collections::Map, prelude::*};
 use obdclass::Handle;
 
-/// Stands for several clients.
-const SEVERAL: Handle = Handle(0);
+/// Stands for several clients, or for a change that its own client has not been told of yet.
+pub(crate) const SEVERAL: Handle = Handle(0);
 const FIRST_SWEEP: usize = 1024;
 
 /// Something that one change can leave for another to build on.

@@ -12,7 +12,10 @@ use crate::{
     wire::{self, Description, LockReply, LockRequest},
     Part,
 };
-use libcfs::prelude::*;
+use libcfs::{
+    future::{boxed_with, race, Either},
+    prelude::*,
+};
 use ptlrpc::{wire::Segments, Export, Incoming, Response};
 
 /// An enqueue that is being served.
@@ -67,14 +70,19 @@ impl<'a> Enqueue<'a> {
         let reply = match self.earlier() {
             _ if self.has_intent() && !is_object => return Err(EOPNOTSUPP),
             _ if self.has_intent() => {
-                let value = glimpse::gather(self.namespace, self.request, resource).await?;
+                let value =
+                    boxed_with(|| glimpse::gather(self.namespace, self.request, resource))?.await?;
                 let segments = Segments::of(&LockReply::default())?.and(&value)?;
                 return Ok(Response::new(segments).with_count(wire::NO_LOCK));
             }
             Some(lock) => lock.reply(),
-            None if self.has(wire::REPLAY) => self.restore().await?,
+            None if self.has(wire::REPLAY) => boxed_with(|| self.restore())?.await?,
             // Such a client could not hear of a later grant.
-            None if self.remote.is_revocable => self.hand_over(self.wait_for_lock().await?)?,
+            None if self.remote.is_revocable => match self.hand_over(self.wait_for_lock().await?) {
+                // Another of its readers was first. Asking again finds that lock.
+                Err(EEXIST) => self.earlier().ok_or(EINPROGRESS)?.reply(),
+                reply => reply?,
+            },
             None => self.create(|shard, lock| self.ask(shard, lock))?,
         };
         let segments = Segments::of(&reply)?;
@@ -144,6 +152,7 @@ impl<'a> Enqueue<'a> {
         let restored = match self.export().absent_from() {
             Some(first_missed) => self.retake(first_missed).await,
             None if !self.request.is_part_of_recovery() => return Err(EPROTO),
+            None if !self.export().target().is_recovering() => Err(ENOLCK),
             None if was_waiting => self.create(|_, lock| {
                 lock.state.lock().phase = Phase::Waiting;
                 self.namespace.deferred.lock().push(lock.clone())
@@ -158,7 +167,13 @@ impl<'a> Enqueue<'a> {
 
     /// For a client that missed the recovery: others may have used the resource since.
     async fn retake(&self, first_missed: u64) -> Result<LockReply> {
-        let local = self.wait_for_lock().await?;
+        // After a reconnect the client asks anew, and would wait for what this got.
+        let Either::Second(local) =
+            race(self.request.until_abandoned(), self.wait_for_lock()).await
+        else {
+            return Err(ESTALE);
+        };
+        let local = local?;
         if self.namespace.owner()?.version(self.wanted.resource)? >= first_missed {
             return Err(EOVERFLOW);
         }

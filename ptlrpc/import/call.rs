@@ -217,7 +217,7 @@ impl Import {
         copy: &mut Option<Box<Kept>>,
     ) -> Result<Reply> {
         let (mut status, now) = (self.status.lock(), now());
-        if status.established != attempt.connection {
+        if status.established != attempt.connection || status.state == State::Closed {
             return Err(ESTALE);
         }
         (reply.run, status.last_reply) = (status.run, now);

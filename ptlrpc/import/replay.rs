@@ -184,6 +184,7 @@ impl Import {
         let held = seconds(reply.message.body.service_time.get().saturating_sub(1));
         self.status.update(|status| {
             status.proceed(State::Full)?;
+            status.is_replaying = false;
             status.confirmed = Some((sent + held).min(now()));
             Ok(())
         })

@@ -96,6 +96,8 @@ pub(super) struct Status {
     /// When the latest request that the target has confirmed us by was sent. `None` while what we
     /// have cached is in doubt.
     pub(super) confirmed: Option<Instant>,
+    /// A replay has begun and not ended.
+    pub(super) is_replaying: bool,
     pub(super) wants_ping: bool,
     /// The reconnect under way is routine, and not worth a line in the log.
     pub(super) is_renewing: bool,
@@ -128,6 +130,7 @@ impl Status {
             export: Handle::default(),
             agreed: ConnectData::default(),
             confirmed: None,
+            is_replaying: false,
             wants_ping: false,
             is_renewing: false,
             announced: 0,
@@ -219,7 +222,12 @@ impl Status {
         (self.export, self.agreed, self.established) = (reply.export(), agreed, self.connection);
         self.confirmed = (!has(RECOVERING)).then_some(sent);
         let is_late = has(LATE) && agreed.has_extensions();
-        let welcome = Welcome { standing, must_replay: has(RECOVERING), is_late };
+        // A recovery does not wait for a client that has finished once. Its locks still have to
+        // learn their names.
+        let was_cut_short =
+            self.is_replaying && standing == Standing::Known && agreed.has_extensions();
+        self.is_replaying = has(RECOVERING) || was_cut_short;
+        let welcome = Welcome { standing, must_replay: self.is_replaying, is_late };
         if standing == Standing::Stranger {
             self.retained = Retained::default();
             self.enter(State::Evicted);

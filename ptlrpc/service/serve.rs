@@ -34,6 +34,8 @@ impl<H: Handler> Server<H> {
         match outcome {
             Ok(response) => request.reply(Kind::Reply, &response, shared.estimate()),
             Err(ESTALE) => {}
+            // The client would go on without what it is replaying. Unanswered, it tries again.
+            Err(ENOMEM) if request.is_part_of_recovery() => {}
             Err(error) => request.reply(Kind::Error, &Response::failure(error), shared.estimate()),
         }
     }

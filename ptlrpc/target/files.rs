@@ -49,7 +49,8 @@ impl Target {
     }
 
     fn show_recovery(&self, out: &mut Text) -> Result {
-        let (phase, remaining) = (*self.recovery.phase.lock(), self.deadline().0 - now());
+        let remaining = self.deadline().0 - now();
+        let phase = *self.recovery.phase.lock();
         let late =
             self.clients.lock().awaited.values().filter(|it| it.record.absence.is_some()).count();
         let progress = self.recovery.progress.lock();

@@ -61,7 +61,8 @@ impl Recovery {
 }
 
 impl Target {
-    pub(super) fn is_recovering(&self) -> bool {
+    /// Whether it still waits for replays.
+    pub fn is_recovering(&self) -> bool {
         !self.recovery.is_over.load(SeqCst)
     }
 
@@ -145,11 +146,9 @@ impl Target {
         let mut laggards = missing.map(|it| it.record.client).try_vec()?;
         if all || laggards.is_empty() {
             for export in clients.connected.values() {
-                let stage = export.session.lock().stage;
-                let is_laggard = match stage {
-                    Stage::Requests => {
-                        all || !self.recovery.progress.lock().is_queued(export.handle)
-                    }
+                let session = export.session.lock();
+                let is_laggard = match session.stage {
+                    Stage::Requests => all || !self.recovery.progress.lock().is_queued(&session),
                     Stage::Locks => all || phase == Phase::Locks,
                     Stage::Settled => false,
                 };

@@ -39,6 +39,8 @@ pub(super) struct Progress {
     /// The waiting replays and the running one, each with the signal for its turn.
     queue: Map<(u64, Handle), Arc<Monitor<bool>>>,
     running: Option<(u64, Handle)>,
+    /// The target is dropping its clients one by one, which must not let any replay go ahead.
+    pub(super) is_halted: bool,
     pub(super) last_transno: u64,
     pub(super) replayed: u64,
     pub(super) opened: Option<Instant>,
@@ -58,6 +60,7 @@ impl Progress {
             completed: 0,
             queue: Map::new(),
             running: None,
+            is_halted: false,
             last_transno,
             replayed: 0,
             opened: None,
@@ -71,8 +74,16 @@ impl Progress {
         self.replaying + self.locking + self.completed
     }
 
-    pub(super) fn is_queued(&self, export: Handle) -> bool {
-        self.queue.iter().any(|(key, _)| key.1 == export)
+    pub(super) fn is_queued(&self, session: &Session) -> bool {
+        self.queue.get(&(session.queued, session.record.export)).is_some()
+    }
+
+    /// The queue has no more than one replay for each client that is still replaying.
+    fn withdraw(&mut self, session: &Session) {
+        let key = (session.queued, session.record.export);
+        if self.running != Some(key) {
+            self.queue.remove(&key);
+        }
     }
 
     fn phase(&self) -> Phase {
@@ -114,6 +125,9 @@ impl Drop for Turn<'_> {
 impl Target {
     /// Does whatever a change of `progress` has made possible.
     pub(super) fn step(&self, progress: &mut Progress) {
+        if progress.is_halted {
+            return;
+        }
         progress.start_next_replay();
         let mut phase = self.recovery.phase.lock();
         if progress.phase() > *phase {
@@ -135,6 +149,7 @@ impl Target {
             return;
         }
         let mut progress = self.recovery.progress.lock();
+        progress.withdraw(session);
         match core::mem::replace(&mut session.stage, stage) {
             Stage::Settled => progress.awaited -= 1,
             Stage::Requests => progress.replaying -= 1,
@@ -158,8 +173,7 @@ impl Target {
     /// Waits until `request` may be served. A replay keeps the others waiting with the result.
     pub(crate) async fn fit_into_recovery(request: &Incoming) -> Result<Option<Turn<'_>>> {
         let export = request.export()?;
-        let ended = export.until_disconnected(request.message.body.connection.get());
-        match race(ended, export.target.wait_in_line(request, export)).await {
+        match race(request.until_abandoned(), export.target.wait_in_line(request, export)).await {
             Either::First(()) => Err(ESTALE),
             Either::Second(turn) => turn,
         }
@@ -190,11 +204,13 @@ impl Target {
         let (key, signal) =
             ((request.message.body.transno.get(), export.handle), new_arc(new_monitor!(false)?)?);
         let turn = {
-            let (session, mut progress) = (export.session.lock(), self.recovery.progress.lock());
-            if session.stage != Stage::Requests || progress.queue.get(&key).is_some() {
+            let (mut session, mut progress) =
+                (export.session.lock(), self.recovery.progress.lock());
+            if session.stage != Stage::Requests || progress.is_queued(&session) {
                 return Err(ESTALE);
             }
             progress.queue.insert(key, signal.clone())?;
+            session.queued = key.0;
             self.step(&mut progress);
             Turn { target: self, key }
         };
@@ -237,6 +253,13 @@ impl Target {
 }
 
 impl Incoming {
+    /// Completes when its client has reconnected or is gone, and so waits for it no longer.
+    pub async fn until_abandoned(&self) {
+        if let Ok(export) = self.export() {
+            export.until_disconnected(self.message.body.connection.get()).await;
+        }
+    }
+
     /// Deals with a replay that has failed with `error`, and returns what to answer. Unless trying
     /// again may help, the client has lost something, which only an eviction tells it.
     pub fn fail_replay(&self, error: Error) -> Error {

@@ -3,7 +3,7 @@
 //! Adaptive I/O locks, and clients that take no callbacks.
 
 use super::{
-    bench::{events, get, set, Bench},
+    bench::{events, get, set, Bench, OBJECT},
     lab::Cluster,
 };
 use lustre_lab::{
@@ -90,6 +90,21 @@ fn a_write_without_a_lock_comes_after_the_dirty_pages_of_those_who_have_one() {
     (1..).zip(&clients).for_each(|(byte, client)| client.write(0, 1, byte));
     assert_eq!(events(&clients[2].0, "lock.denied").len(), 1);
     clients.iter().for_each(|client| assert_eq!(client.read(0, 1), [3]));
+}
+
+#[test]
+fn two_readers_without_callbacks_can_renew_their_lock_at_once() {
+    let bench = Bench::new();
+    let (_server, deaf, other) =
+        (bench.server(&[]), bench.client(1, &["osc callbacks=0"]), bench.client(2, &[]));
+    deaf.read(0, 1);
+    other.write(0, 1, 2);
+    let firsts = deaf.run(|client| async move {
+        let reads = [(); 2].map(|()| client.read(OBJECT, 0, 1, osc::ReadPolicy::Cached));
+        let pages = libcfs::future::join_all(reads).unwrap().await;
+        pages.into_iter().map(|it| it.map(|pages| pages[0].bytes()[0])).collect::<Vec<_>>()
+    });
+    assert_eq!(firsts, [Ok(2), Ok(2)]);
 }
 
 #[test]

@@ -237,6 +237,58 @@ fn a_late_client_whose_object_has_changed_is_evicted_and_its_writer_is_told() {
 }
 
 #[test]
+fn a_late_client_may_reconnect_while_it_waits_for_its_lock() {
+    let (bench, options) = (Bench::new(), ["osc writeback_delay=3600", "ptlrpc at_max=20"]);
+    let (server, late, reader) =
+        (bench.durable_server(LAZY), bench.client(1, &options), bench.client(2, &[]));
+    late.write(0, 1, 1);
+    late.0.set_isolated(true);
+    restart(&server);
+    reader.read(0, 1);
+    bench.pass(1);
+    reader.0.crash();
+    late.0.set_isolated(false);
+    assert_eq!(late.sync(), Ok(()));
+    assert!(events(&late.0, "rpc.timeout opcode=LDLM_ENQUEUE").len() > 1);
+}
+
+#[test]
+fn a_repeated_lock_replay_is_finished_although_the_recovery_has_ended() {
+    let bench = Bench::new();
+    let server = bench.durable_server(LAZY);
+    let (laggard, holder) = (bench.client(1, &[]), bench.client(2, &["ptlrpc at_max=20"]));
+    laggard.send(OTHER, 0, 1);
+    holder.write(0, 1, 1);
+    drop_rule(&laggard.0, "add 0 opcode=LDLM_ENQUEUE");
+    restart(&server);
+    // The holder finishes, tires of waiting for the laggard, and starts again in vain.
+    bench.pass(5);
+    drop_rule(&holder.0, "add 0 opcode=LDLM_ENQUEUE");
+    bench.pass(30);
+    assert!(
+        status(&server).contains("completed_clients: 1\n") && has_logged(&holder.0, "timed out")
+    );
+    tune(&server, "evict_client", "nid:10.16.2.1@tcp");
+    bench.pass(1);
+    drop_rule(&holder.0, "del 0");
+    assert_eq!(bench.client(3, &[]).read(0, 1), [1]);
+    assert_eq!(events(&server, "export.evicted").len(), 1);
+}
+
+#[test]
+fn the_eviction_of_a_client_whose_replay_is_queued_lets_no_other_go_ahead() {
+    let bench = Bench::new();
+    let (server, clients) = (bench.durable_server(LAZY), [1, 2, 3].map(|it| bench.client(it, &[])));
+    tune(&server, "commit_on_sharing", "0");
+    (1..).zip(&clients).for_each(|(byte, client)| client.send(OBJECT, 0, byte));
+    drop_rule(&clients[0].0, "add 0 opcode=OST_WRITE count=1");
+    restart(&server);
+    bench.pass(5);
+    tune(&server, "evict_client", "nid:10.16.2.3@tcp");
+    assert_eq!((clients[1].sync(), clients[0].read(0, 1)), (Ok(()), vec![2]));
+}
+
+#[test]
 fn a_late_client_is_not_waited_for_for_ever() {
     let bench = Bench::new();
     let (server, late, _other) = missed(&bench);

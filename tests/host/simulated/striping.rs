@@ -92,8 +92,8 @@ fn writes_appends_and_truncates_by_two_clients_give_what_a_local_file_would() {
 fn appends_at_the_same_time_never_overlap() {
     let bench = Bench::new();
     let (_servers, clients) = cluster(&bench);
-    let appenders = [0, 1].map(|index| {
-        clients[index].start(move |_| async move {
+    let appenders = [0, 1, 2].map(|index| {
+        clients[index % 2].start(move |_| async move {
             for _ in 0..20 {
                 file().append(&pages(index as u8 + 1, 3)).await.unwrap();
             }
@@ -105,9 +105,16 @@ fn appends_at_the_same_time_never_overlap() {
         .chunks(3 * PAGE_SIZE)
         .map(|it| it.iter().all(|&byte| byte == it[0]).then_some(it[0]))
         .collect();
-    assert_eq!([1, 2].map(|byte| records.iter().filter(|it| **it == Some(byte)).count()), [20, 20]);
+    assert_eq!(
+        [1, 2, 3].map(|byte| records.iter().filter(|it| **it == Some(byte)).count()),
+        [20; 3]
+    );
     assert!(records.windows(2).filter(|pair| pair[0] != pair[1]).count() > 2);
-    clients.iter().zip(appenders).for_each(|(client, tasks)| client.0.enter(|| drop(tasks)));
+    clients
+        .iter()
+        .cycle()
+        .zip(appenders)
+        .for_each(|(client, tasks)| client.0.enter(|| drop(tasks)));
 }
 
 #[test]
