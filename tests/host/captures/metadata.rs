@@ -15,8 +15,22 @@ use ptlrpc::wire::{
 };
 use zerocopy::IntoBytes;
 
-/// What the client of `c2-metadata-ops` changes, opens and lists, with the directory's contents.
-pub(crate) const C2_STORY: &[&str] = &[];
+/// What the client of `c2-metadata-ops` asks for, and then the directory that it is sent.
+pub(crate) const C2_STORY: &[&str] = &[
+    "create [0x200000007:0x1:0x0]/d [0x200000401:0x1:0x0] 40755",
+    "lookup [0x200000007:0x1:0x0]/d",
+    "open [0x200000401:0x1:0x0]/f [0x200000401:0x2:0x0]",
+    "setattr [0x200000401:0x2:0x0] 600",
+    "lookup [0x200000401:0x1:0x0]/f",
+    "lookup [0x200000401:0x1:0x0]/g",
+    "lookup [0x200000401:0x1:0x0]/g",
+    "rename [0x200000401:0x1:0x0]/f [0x200000401:0x1:0x0]/g",
+    "open - [0x200000401:0x1:0x0]",
+    "lookup [0x200000401:0x1:0x0]/g",
+    "unlink [0x200000401:0x1:0x0]/g",
+    "rmdir [0x200000007:0x1:0x0]/d",
+    "list .:4 ..:4 g:10",
+];
 
 /// Lustre adds hints that we do without. So we must send the same segments, and set no other bits.
 #[track_caller]
@@ -96,6 +110,10 @@ fn check_intent_reply(message: &Message, is_open: bool) {
     assert_eq!(outcome.has_opened(), is_open);
     let body: InodeBody = message.field(1).unwrap();
     assert_eq!(body.as_bytes(), message.segment(1).unwrap());
+    // The reply to a replay claims a layout, and leaves it out. Only its handle is of use.
+    if is_open && body.attributes().size.is_none() && message.segment(2).unwrap().is_empty() {
+        return assert_ne!(body.handle, 0);
+    }
     let Inode { attributes, layout } = Inode::decode(message).unwrap();
     if !layout.is_empty() {
         assert_eq!(Layout::decode(&layout).unwrap().encode(attributes.fid).unwrap(), layout);
@@ -170,6 +188,7 @@ pub(crate) fn check_directory(pages: &[u8]) -> String {
     let ours = ours.as_bytes().unwrap();
     // Behind the last entry Lustre leaves what was in the page.
     let used = ours.iter().rposition(|&byte| byte != 0).unwrap() + 1;
-    assert_eq!(ours[..used], pages[..used]);
+    // In the flags of a last page it may claim a collision, which means nothing there.
+    assert_eq!([&ours[..16], &ours[20..used]], [&pages[..16], &pages[20..used]]);
     line
 }

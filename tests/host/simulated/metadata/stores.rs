@@ -30,7 +30,7 @@ fn put_object_target_on_disk(fs: &FileSystem) {
 fn write_samples() {
     let fs = FileSystem::unstarted();
     // A store takes more at a time if it can, nearly all of it zeros.
-    [&fs.mds, &fs.oss].iter().for_each(|it| it.drive().set_capacity(1200 << 10));
+    [&fs.mds, &fs.oss].iter().for_each(|it| it.drive().set_capacity(1500 << 10));
     put_object_target_on_disk(&fs);
     fs.boot();
     fs.client(1).run(|client| async move {
