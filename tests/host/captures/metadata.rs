@@ -116,7 +116,9 @@ fn check_intent_reply(message: &Message, is_open: bool) {
     }
     let Inode { attributes, layout } = Inode::decode(message).unwrap();
     if !layout.is_empty() {
-        assert_eq!(Layout::decode(&layout).unwrap().encode(attributes.fid).unwrap(), layout);
+        let ours = Layout::decode(&layout).unwrap().encode(attributes.fid).unwrap();
+        // Between these is a generation, which a replay changes.
+        assert_eq!([&ours[..30], &ours[32..]], [&layout[..30], &layout[32..]]);
     }
     let ours = match is_open {
         true => Open::reply(lock_of(message), Some((&attributes, body.handle.get())), &layout),
