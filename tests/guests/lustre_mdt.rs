@@ -18,8 +18,9 @@ fn serves_our_client(lab: &Lab) -> Result<()> {
     let mut server = lab.rig.boot(lab.lustre(), "server", &[(0, "10.0.0.1/24")])?;
     let mut client = lab.rig.boot(&lab.ours, "client", &[(0, "10.0.0.2/24")])?;
     start_targets(&mut server, NID)?;
-    // Its own client shows when the targets are ready.
     mount(&mut server, NID)?;
+    // The workload makes files as users that the server does not know.
+    server.run("lctl set_param mdt.*.identity_upcall=NONE; chmod 777 /mnt/lustre")?;
     server.run("touch /mnt/lustre/file")?;
     client.run(&format!(
         "modprobe libcfs event_buffer_kb=4096; modprobe lustre_workload
