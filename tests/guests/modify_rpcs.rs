@@ -4,7 +4,7 @@
 
 use crate::{Lab, Needs, Test};
 use anyhow::{ensure, Context, Result};
-use lustre_lab::qemu::{Drive, Host};
+use lustre_lab::qemu::{Drive, Host, Image};
 
 pub(crate) const TESTS: &[Test] = &[("benchmark::modify_rpcs", Needs::IdleHost, seven_against_one)];
 
@@ -40,8 +40,9 @@ fn rates(client: &mut Host, in_flight: usize) -> Result<Vec<(String, f64)>> {
 }
 
 fn seven_against_one(lab: &Lab) -> Result<()> {
-    let mut server = lab.rig.boot(&lab.ours, "server", &[(0, "10.0.0.1/24")])?;
-    let mut client = lab.rig.boot(&lab.ours, "client", &[(0, "10.0.0.2/24")])?;
+    let image = Image::find()?.without_slab_checks();
+    let mut server = lab.rig.boot(&image, "server", &[(0, "10.0.0.1/24")])?;
+    let mut client = lab.rig.boot(&image, "client", &[(0, "10.0.0.2/24")])?;
     let drive = Drive::new()?;
     server.mount("/srv/mdt", &drive)?;
     server.run(&format!(

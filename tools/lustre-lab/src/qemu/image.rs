@@ -20,9 +20,15 @@ pub struct Image {
     pub release: String,
     /// Real Lustre needs more memory, and is not to be slowed down by checks that are meant for us.
     is_peer: bool,
+    checks_slabs: bool,
 }
 
 impl Image {
+    /// The same for a benchmark, in which the checks would take more time than the work.
+    pub fn without_slab_checks(self) -> Self {
+        Self { checks_slabs: false, ..self }
+    }
+
     /// The image that `LUSTRE_LAB_IMAGE` names.
     pub fn find() -> Result<Self> {
         let hint =
@@ -40,7 +46,7 @@ impl Image {
 
     fn at(directory: PathBuf, is_peer: bool) -> Result<Self> {
         let release = fs::read_to_string(directory.join("release"))?.trim().into();
-        Ok(Self { directory, release, is_peer })
+        Ok(Self { directory, release, is_peer, checks_slabs: !is_peer })
     }
 
     /// A command that boots the image with no devices but its files.
@@ -56,7 +62,8 @@ impl Image {
             "-display",
             "none",
         ]);
-        let (memory, checks) = if self.is_peer { ("3072", "") } else { ("512", SLAB_CHECKS) };
+        let memory = if self.is_peer { "3072" } else { "512" };
+        let checks = if self.checks_slabs { SLAB_CHECKS } else { "" };
         qemu.args(["-accel", "tcg", "-cpu", "max", "-m", memory]);
         qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {checks}")]);
         qemu.arg("-kernel").arg(self.directory.join("vmlinuz"));
