@@ -31,6 +31,9 @@ const DEFAULT_RPCS_IN_FLIGHT: u32 = 8;
 /// Room in a reply for the longest layout that Lustre makes.
 pub(crate) const MAX_LAYOUT: usize = 64 * 1024;
 
+/// A reply, and the lock that has come with it.
+type IntentReply = (Reply, Option<LockUse>);
+
 pub(crate) struct Shared {
     pub(crate) import: Arc<Import>,
     pub(crate) locks: Arc<LockCache<Cache>>,
@@ -121,7 +124,7 @@ impl Client {
         file: Fid,
         bits: u64,
         compose: &'a (dyn Fn(Segments) -> Result<Request> + Sync),
-    ) -> Result<BoxFuture<'a, Result<(Reply, Option<LockUse>)>>> {
+    ) -> Result<BoxFuture<'a, Result<IntentReply>>> {
         let claim = Claim::on_bits(Mode::ConcurrentRead, bits);
         boxed(LockCache::call_with_intent(&self.0.locks, file.into(), claim, compose))
     }

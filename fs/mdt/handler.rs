@@ -43,9 +43,8 @@ impl Handler for MdtHandler {
                 _ => {
                     boxed(async move { queries::answer(target, request).await.map(Response::new) })
                 }
-            };
-        let outcome = work?.await;
-        outcome
+            }?;
+        work.await
     }
 }
 

@@ -22,7 +22,7 @@ pub(crate) struct OpenHandle {
 
 impl OpenHandle {
     fn key(self) -> [u8; 16] {
-        (u128::from(self.export.0) << 64 | u128::from(self.handle.0)).to_be_bytes()
+        ((u128::from(self.export.0) << 64) | u128::from(self.handle.0)).to_be_bytes()
     }
 
     fn of(record: Result<Record>) -> Result<Self> {

@@ -49,7 +49,7 @@ impl Credentials {
 
     /// Whether it has `capability`.
     pub fn has(&self, capability: Capability) -> bool {
-        self.capabilities & 1 << capability as u32 != 0
+        self.capabilities & (1 << capability as u32) != 0
     }
 
     /// Whether it is a member of `group`.

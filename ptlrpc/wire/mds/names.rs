@@ -42,13 +42,13 @@ impl Fid {
 
     /// Its sequence and the rest, as the names of locks and of objects have them.
     pub fn words(self) -> [u64; 2] {
-        [self.sequence.get(), u64::from(self.version.get()) << 32 | u64::from(self.object.get())]
+        [self.sequence.get(), (u64::from(self.version.get()) << 32) | u64::from(self.object.get())]
     }
 
     /// Its number in a store.
     pub fn number(self) -> u128 {
         let [sequence, rest] = self.words();
-        u128::from(sequence) << 64 | u128::from(rest)
+        (u128::from(sequence) << 64) | u128::from(rest)
     }
 
     /// The FID, unless it is the zeros that stand for none.
