@@ -259,7 +259,7 @@ fn a_repeated_lock_replay_is_finished_although_the_recovery_has_ended() {
     let (laggard, holder) = (bench.client(1, &[]), bench.client(2, &["ptlrpc at_max=20"]));
     laggard.send(OTHER, 0, 1);
     holder.write(0, 1, 1);
-    drop_rule(&laggard.0, "add 0 opcode=LDLM_ENQUEUE");
+    drop_rule(&laggard.0, "add 0 opcode=LDLM_ENQUEUE message=reply");
     restart(&server);
     // The holder finishes, tires of waiting for the laggard, and starts again in vain.
     bench.pass(5);
