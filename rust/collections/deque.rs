@@ -70,7 +70,7 @@ impl<T> Deque<T> {
     /// The items, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         let (wrapped, first) = self.ring.split_at(self.head);
-        first.iter().chain(wrapped).flatten()
+        self.oldest.iter().chain(first.iter().chain(wrapped).flatten())
     }
 
     /// The oldest item.
