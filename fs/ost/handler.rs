@@ -34,8 +34,8 @@ impl Handler for OstHandler {
             Opcode::OST_GETATTR | Opcode::OST_SYNC => boxed(describe(&target, request)),
             _ => Err(EOPNOTSUPP),
         };
-        let outcome = work?.await;
-        outcome
+        let response = work?.await?;
+        Ok(response)
     }
 
     /// I/O under a lock that another client waits for. It also extends that lock's timer.

@@ -18,7 +18,8 @@ fn show_list<T: Display>(out: &mut Text, quote: &str, items: impl Iterator<Item 
 impl Import {
     /// Adds its files to those of `device`.
     pub fn add_files(this: &Arc<Self>, device: &mut Device) -> Result {
-        let shows: [(_, fn(&Self, &mut Text) -> Result); 3] = [
+        type Show = fn(&Import, &mut Text) -> Result;
+        let shows: [(_, Show); 3] = [
             ("import", Self::show),
             ("state", Self::show_state),
             ("timeouts", Self::show_timeouts),

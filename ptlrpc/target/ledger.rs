@@ -102,8 +102,8 @@ impl Target {
         let Some(ledger) = self.ledger() else {
             return if self.is_durable { Err(ENODEV) } else { Ok(()) };
         };
-        let committed = persist(|| ledger.commit()).await?.await;
-        committed
+        persist(|| ledger.commit()).await?.await?;
+        Ok(())
     }
 }
 

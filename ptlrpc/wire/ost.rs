@@ -75,7 +75,7 @@ impl ObjectId {
 
     /// Its number in a store.
     pub fn number(self) -> u128 {
-        u128::from(self.0[1]) << 64 | u128::from(self.0[0])
+        (u128::from(self.0[1]) << 64) | u128::from(self.0[0])
     }
 
     /// The next in order.
