@@ -108,6 +108,7 @@ fn the_oldest_locks_are_given_back_unasked() {
     assert_eq!(count.unwrap(), "4000\n");
 }
 
+/// Lustre's recovery-small 18c.
 #[test]
 fn an_eviction_is_noticed_and_reported_although_the_reply_that_tells_of_it_is_lost() {
     let bench = Bench::new();
