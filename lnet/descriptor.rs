@@ -127,6 +127,11 @@ impl Descriptor {
     pub async fn next_event(&self) -> Event {
         self.mailbox.events.wait_for(|events| events.as_mut()?.pop_front()).await
     }
+
+    /// The next event, if it has happened already.
+    pub fn ready_event(&self) -> Option<Event> {
+        self.mailbox.events.lock().as_mut()?.pop_front()
+    }
 }
 
 impl Drop for Descriptor {

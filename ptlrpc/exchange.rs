@@ -141,6 +141,10 @@ impl<'a> Exchange<'a> {
             (Event::SendFailed(error), _) => return Err(error),
             _ => {}
         }
+        // Another CPU can deliver the data and then the reply between our looks at the two.
+        if let Some(Event::Put(arrival)) = self.bulk.as_ref().and_then(Descriptor::ready_event) {
+            self.data = Some(arrival.payload);
+        }
         // The data and the reply may have come through different routers, in either order.
         let lacks_data = self.expects_bulk && self.data.is_none();
         let is_complete = |reply: &mut Message| !lacks_data || reply.body.status.get() <= 0;

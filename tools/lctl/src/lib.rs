@@ -52,7 +52,10 @@ impl NamePattern {
         for root in ROOTS {
             for path in glob::glob(&format!("{root}/{}", self.pattern))?.flatten() {
                 let name = path.strip_prefix(root)?.to_string_lossy().replace('/', ".");
-                found.push(Parameter { name, path });
+                // A device can have a directory under each root.
+                if !path.is_dir() || found.iter().all(|it: &Parameter| it.name != name) {
+                    found.push(Parameter { name, path });
+                }
             }
         }
         if !found.is_empty() {
