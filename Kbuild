@@ -40,6 +40,8 @@ $(eval $(call rust-module,ost,fs/ost,libcfs obdclass ptlrpc ldlm osd tgt))
 $(eval $(call rust-module,osc,fs/osc,libcfs lnet obdclass ptlrpc ldlm))
 $(eval $(call rust-module,mdt,fs/mdt,libcfs lnet obdclass ptlrpc ldlm osd tgt osc))
 $(eval $(call rust-module,mdc,fs/mdc,libcfs lnet obdclass ptlrpc ldlm))
+$(eval $(call rust-module,mgc,fs/mgc,libcfs lnet obdclass ptlrpc))
+$(eval $(call rust-module,mgs,fs/mgs,libcfs lnet obdclass ptlrpc ldlm mgc))
 $(eval $(call rust-module,lustre_workload,fs/workload,libcfs obdclass ptlrpc osc mdc))
 
 # The RDMA wrappers are a crate without a module. Only their user then depends on the RDMA core.

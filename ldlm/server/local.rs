@@ -38,6 +38,12 @@ impl Namespace {
         Ok(if is_of_the_past { local } else { local.held() })
     }
 
+    /// Calls back the locks on `resource` that conflict with `claim`, and waits until they are gone.
+    pub async fn call_back(this: &Arc<Self>, resource: ResourceName, claim: Claim) -> Result {
+        LocalLock::ask(this, resource, claim)?.lock.until_granted().await;
+        Ok(())
+    }
+
     /// Takes a lock that needs no wait, and otherwise disturbs nobody and fails with `EAGAIN`.
     pub fn try_lock(this: &Arc<Self>, resource: ResourceName, claim: Claim) -> Result<LocalLock> {
         let lock = ServerLock::new(resource, claim, None)?;

@@ -22,6 +22,8 @@ macro_rules! opcodes {
 opcodes! {
     /// Asks for the attributes that a target has stored for an object.
     OST_GETATTR = 1;
+    /// Sets an object's times.
+    OST_SETATTR = 2;
     /// Reads from an object.
     OST_READ = 3;
     /// Writes to an object.
@@ -36,6 +38,8 @@ opcodes! {
     OST_DISCONNECT = 9;
     /// Truncates an object.
     OST_PUNCH = 10;
+    /// Asks how full an object target is.
+    OST_STATFS = 13;
     /// Commits an object's writes.
     OST_SYNC = 16;
     /// Asks for a file's attributes without a lock, or for the target of a symbolic link.
@@ -66,8 +70,18 @@ opcodes! {
     LDLM_CP_CALLBACK = 105;
     /// The glimpse AST, which asks a writer for an object's size.
     LDLM_GL_CALLBACK = 106;
+    /// Connects or reconnects to a management target.
+    MGS_CONNECT = 250;
+    /// Leaves a management target.
+    MGS_DISCONNECT = 251;
     /// Shows that a client is alive.
     OBD_PING = 400;
+    /// Finds a log by its name.
+    LLOG_ORIGIN_HANDLE_CREATE = 501;
+    /// Reads some records of a log.
+    LLOG_ORIGIN_HANDLE_NEXT_BLOCK = 502;
+    /// Asks which records a log has.
+    LLOG_ORIGIN_HANDLE_READ_HEADER = 503;
     /// Asks for a sequence of FIDs.
     SEQ_QUERY = 700;
 }
@@ -83,8 +97,10 @@ impl Opcode {
         let family = match self {
             Self::OST_CONNECT | Self::OST_DISCONNECT | Self::OBD_PING => 1,
             Self::MDS_CONNECT | Self::MDS_DISCONNECT => 1,
+            Self::MGS_CONNECT | Self::MGS_DISCONNECT => 1,
             Self(33..=63) | Self::SEQ_QUERY => 2,
             Self(101..=107) => 4,
+            Self(501..=503) => 5,
             _ => 3,
         };
         (family << 16) | super::message::FORMAT_VERSION

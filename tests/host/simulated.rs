@@ -12,6 +12,7 @@ mod simulated {
     mod checker;
     mod contention;
     mod lock_manager;
+    mod management;
     mod manual;
     mod metadata;
     mod network;

@@ -34,5 +34,7 @@ pub static MODULES: &[&ModuleInfo] = &[
     &osc::MODULE,
     &mdt::MODULE,
     &mdc::MODULE,
+    &mgc::MODULE,
+    &mgs::MODULE,
     &lustre_workload::MODULE,
 ];
