@@ -4,6 +4,8 @@
 
 mod cache;
 mod cancels;
+mod file_locks;
+mod file_request;
 mod intent;
 mod lock;
 mod replay;
@@ -11,6 +13,7 @@ mod revocable;
 mod tenure;
 
 pub use cache::{CacheOwner, LockCache};
+pub use file_locks::FileLocks;
 pub use intent::glimpse;
 pub(crate) use lock::ClientLock;
 pub use lock::LockUse;
@@ -35,6 +38,13 @@ impl Handler for CallbackHandler {
     async fn handle(&self, incoming: &Incoming) -> Result<Response> {
         let request: LockRequest = incoming.message.field(0)?;
         let [ours, theirs] = request.handles();
+        if wire::is_about_file_lock(&incoming.message) {
+            // An AST that comes again finds no wait. Refusing it would cost the lock that it gave.
+            let locks = self.0.file_lock_waits.get(ours);
+            return locks
+                .map_or(Ok(()), |it| it.complete(incoming, &request))
+                .map(|()| Response::default());
+        }
         let lock = self.0.client_locks.get(ours);
         // `EINVAL` tells the server that the lock is no more.
         let lock = lock.filter(|lock| lock.home.import.reaches(incoming.source)).ok_or(EINVAL)?;

@@ -9,6 +9,7 @@
 pub mod wire;
 
 mod client;
+mod file_lock;
 mod lock;
 mod server;
 
@@ -17,7 +18,8 @@ mod params {
     libcfs::parameters! {}
 }
 
-pub use client::{glimpse, CacheOwner, LockCache, LockUse, RevocableLock};
+pub use client::{glimpse, CacheOwner, FileLocks, LockCache, LockUse, RevocableLock};
+pub use file_lock::{FileLock, FileLockKind};
 pub use lock::{bits, Claim, Extent, Mode, Part, ResourceName};
 pub use server::{Enqueue, LocalLock, Namespace, ResourceOwner};
 
@@ -38,6 +40,8 @@ pub struct Ldlm {
     namespaces: Mutex<Map<Uuid, Arc<Namespace>>>,
     /// The locks that this node holds or has asked for.
     client_locks: HandleTable<client::ClientLock>,
+    /// Its requests for file locks that may get a completion AST.
+    file_lock_waits: HandleTable<client::FileLocks>,
 }
 
 libcfs::module! {
@@ -65,6 +69,7 @@ impl module::Module for LdlmModule {
             directory: module::find::<Obd>()?.sysfs.child("ldlm")?.child("namespaces")?,
             namespaces: new_mutex!(Map::new())?,
             client_locks: HandleTable::new()?,
+            file_lock_waits: HandleTable::new()?,
         })?;
         let directory = module::find::<Obd>()?.debugfs.child("ldlm")?.child("services")?;
         let services = [
@@ -77,6 +82,6 @@ impl module::Module for LdlmModule {
 
 impl Drop for LdlmModule {
     fn drop(&mut self) {
-        event!("left locks={}", self.ldlm.client_locks.count());
+        event!("left locks={}", self.ldlm.client_locks.count() + self.ldlm.file_lock_waits.count());
     }
 }

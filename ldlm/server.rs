@@ -5,6 +5,8 @@
 mod callback;
 mod contention;
 mod enqueue;
+mod file_locks;
+mod file_table;
 mod glimpse;
 mod holder;
 mod intervals;
@@ -34,8 +36,10 @@ impl Handler for CancelHandler {
         }
         let export = request.export()?;
         let namespace = self.0.namespaces.lock().get(&export.target().uuid()).cloned();
-        let handles = wire::LockRequest::listed_handles(&request.message)?;
-        Namespace::cancel_listed(&namespace.ok_or(ENOTCONN)?, export, handles);
+        let handles = || wire::LockRequest::listed_handles(&request.message);
+        let namespace = namespace.ok_or(ENOTCONN)?;
+        Namespace::cancel_listed(&namespace, export, handles()?);
+        namespace.cancel_file_lock_waits(export.handle(), handles()?);
         Ok(Response::default())
     }
 

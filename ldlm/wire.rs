@@ -2,7 +2,7 @@
 
 //! The lock manager's requests and replies.
 
-use crate::{Claim, Extent, Mode, Part, ResourceName};
+use crate::{Claim, Extent, FileLock, FileLockKind, Mode, Part, ResourceName};
 use libcfs::prelude::*;
 use lnet::layouts;
 use obdclass::Handle;
@@ -11,7 +11,7 @@ use ptlrpc::{
     Channel,
 };
 use zerocopy::{
-    little_endian::{U32, U64},
+    little_endian::{I64, U32, U64},
     FromBytes, IntoBytes,
 };
 
@@ -32,8 +32,12 @@ pub const BLOCKED: u32 = 0x20;
 pub const REPLAY: u32 = 0x100;
 /// The client wants an operation carried out, and perhaps no lock.
 pub const HAS_INTENT: u32 = 0x1000;
+/// In a completion AST from Lustre: the file lock is refused, as its wait would never end.
+pub const DEADLOCK: u32 = 0x8000;
 /// The client would rather fail than wait.
 pub const NO_WAIT: u32 = 0x4_0000;
+/// The client only wants to know which file lock is in the way.
+pub const TEST: u32 = 0x8_0000;
 
 /// The client takes no callbacks, and the server revokes the lock without asking.
 pub const REVOCABLE: u32 = 0x80_0000;
@@ -50,6 +54,7 @@ pub const MAX_CANCELS: usize = 512;
 
 const PLAIN_LOCK: u32 = 10;
 const EXTENT_LOCK: u32 = 11;
+const FILE_LOCK: u32 = 12;
 const BITS_LOCK: u32 = 13;
 
 /// On the wire, a mode is the bit at its place in this list.
@@ -98,7 +103,12 @@ layouts! {
     pub struct ValueBlock {
         /// Its length in bytes.
         pub size: U64,
-        times: [U64; 3],
+        /// When its contents changed, in seconds since 1970, or 0 if nobody has said.
+        pub mtime: I64,
+        /// When it was read.
+        pub atime: I64,
+        /// When anything about it changed.
+        pub ctime: I64,
         /// The space that it takes, in sectors.
         pub blocks: U64,
         nanoseconds: [U32; 4],
@@ -154,6 +164,67 @@ impl Description {
     }
 }
 
+/// On the wire, a file lock has the mode PR, PW or NL.
+const FILE_LOCK_MODES: [(FileLockKind, u32); 3] =
+    [(FileLockKind::Read, 4), (FileLockKind::Write, 2), (FileLockKind::Unlock, 32)];
+
+/// A file lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FileDescription {
+    /// The file, by the name that its other locks are on.
+    pub file: ResourceName,
+    /// The lock.
+    pub lock: FileLock,
+    /// Whether it is granted.
+    pub is_granted: bool,
+}
+
+impl FileDescription {
+    /// Checks a description from a peer.
+    pub fn decode(raw: &RawDescription) -> Result<Self> {
+        let ([start, end, owner, pid], [first, second, ..]) =
+            (raw.policy.map(U64::get), raw.resource.map(U64::get));
+        let mode = FILE_LOCK_MODES.into_iter().find(|mode| raw.requested_mode == mode.1);
+        let (kind, _) = mode.filter(|_| raw.kind == FILE_LOCK && start <= end).ok_or(EPROTO)?;
+        Ok(Self {
+            file: ResourceName([first, second, 0, 0]),
+            lock: FileLock { kind, extent: Extent { start, end }, owner, pid: (pid >> 32) as u32 },
+            is_granted: raw.granted_mode == raw.requested_mode,
+        })
+    }
+
+    /// The description as it travels.
+    pub fn encode(&self) -> RawDescription {
+        let (FileLock { kind, extent, owner, pid }, [first, second, ..]) = (self.lock, self.file.0);
+        let mode = FILE_LOCK_MODES.iter().find(|mode| mode.0 == kind).map_or(0, |mode| mode.1);
+        RawDescription {
+            kind: FILE_LOCK.into(),
+            padding: 0.into(),
+            resource: [first, second, 0, FILE_LOCK.into()].map(U64::new),
+            requested_mode: mode.into(),
+            granted_mode: if self.is_granted { mode } else { 0 }.into(),
+            policy: [extent.start, extent.end, owner, u64::from(pid) << 32].map(U64::new),
+        }
+    }
+
+    /// An enqueue or an AST about it.
+    pub(crate) fn request(&self, flags: u32, handles: [Handle; 2]) -> Result<Segments> {
+        let (description, handles) = (self.encode(), handles.map(|handle| handle.0.into()));
+        Segments::of(&LockRequest { flags: flags.into(), count: 0.into(), description, handles })
+    }
+
+    /// The reply to an enqueue.
+    pub(crate) fn reply(&self, flags: u32, handle: Handle) -> Result<Segments> {
+        let (flags, description, handle) = (flags.into(), self.encode(), handle.0.into());
+        Segments::of(&LockReply { flags, description, handle, ..LockReply::default() })?.and(b"")
+    }
+}
+
+/// Whether the enqueue or AST in `message` is about a file lock.
+pub fn is_about_file_lock(message: &Message) -> bool {
+    message.field::<LockRequest>(0).is_ok_and(|request| request.description.kind == FILE_LOCK)
+}
+
 impl ValueBlock {
     /// For an object of `size` bytes that takes `blocks` sectors.
     pub fn new(size: u64, blocks: u64) -> Self {
@@ -162,7 +233,11 @@ impl ValueBlock {
 
     /// What follows from this and `other`, which another node has reported.
     pub fn merged(self, other: Self) -> Self {
-        Self { size: self.size.max(other.size), blocks: self.blocks.max(other.blocks), ..self }
+        // Only a later change can have set the other times back.
+        let [ours, theirs] =
+            [self, other].map(|it| (it.ctime.get(), it.mtime.get(), it.atime.get()));
+        let times = if theirs.0 != 0 && theirs > ours { other } else { self };
+        Self { size: self.size.max(other.size), blocks: self.blocks.max(other.blocks), ..times }
     }
 }
 
@@ -189,8 +264,16 @@ impl LockRequest {
 
     /// The list of handles in the request that `message` carries.
     pub fn listed_handles(message: &Message) -> Result<impl Iterator<Item = Handle> + '_> {
-        let count = message.field::<Self>(0)?.count.get() as usize;
-        let list = &message.segment(0)?[core::mem::offset_of!(Self, handles)..];
+        Self::handles_in(message, 0)
+    }
+
+    /// The same for a request that is segment `index`.
+    pub(crate) fn handles_in(
+        message: &Message,
+        index: usize,
+    ) -> Result<impl Iterator<Item = Handle> + '_> {
+        let count = message.field::<Self>(index)?.count.get() as usize;
+        let list = &message.segment(index)?[core::mem::offset_of!(Self, handles)..];
         let (list, _) = <[U64]>::ref_from_prefix_with_elems(list, count).or(Err(EPROTO))?;
         Ok(list.iter().map(|handle| Handle(handle.get())))
     }

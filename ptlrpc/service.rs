@@ -60,6 +60,11 @@ pub trait Handler: Send + Sync + 'static {
     /// Serves `request`. An error means that nothing was changed; `ESTALE` sends no reply.
     fn handle(&self, request: &Incoming) -> impl Future<Output = Result<Response>> + Send;
 
+    /// Answers a replay whose change has survived the restart, and so is not made again.
+    fn acknowledge_replay(&self, _request: &Incoming) -> Result<Response> {
+        Ok(Response::default())
+    }
+
     /// Whether others wait for `request`, which then goes in the high-priority queue.
     fn is_urgent(&self, _request: &Incoming) -> bool {
         false

@@ -76,6 +76,7 @@ codes! {
     EMLINK = 31, "Too many links.";
     EPIPE = 32, "The other end is closed.";
     ERANGE = 34, "Out of range.";
+    EDEADLK = 35, "Waiting would never end.";
     ENAMETOOLONG = 36, "Name too long.";
     ENOLCK = 37, "No locks available.";
     ENOTEMPTY = 39, "Directory not empty.";

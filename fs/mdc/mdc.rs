@@ -11,6 +11,7 @@ mod changes;
 mod client;
 mod device;
 mod fids;
+mod flock;
 mod gate;
 mod lookup;
 mod open;
@@ -21,6 +22,7 @@ mod params {
 }
 
 pub use client::Client;
+pub use ldlm::{FileLock, FileLockKind};
 pub use open::OpenFile;
 
 use device::RunningClient;

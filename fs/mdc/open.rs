@@ -52,7 +52,6 @@ impl ReplayHooks for OpenReplay {
     }
 
     fn replayed(&self, reply: &Reply) {
-        // Our targets answer the replay of a committed open with nothing, as its handle stands.
         if let Ok(body) = reply.message.field::<InodeBody>(1) {
             self.handle.store(body.handle.get(), Relaxed);
         }

@@ -5,7 +5,7 @@
 use crate::{edit, lookup, queries, Metadata, MetadataTarget};
 use ldlm::{
     wire::{LockReply, NO_LOCK},
-    Enqueue,
+    Enqueue, Namespace,
 };
 use libcfs::{
     future::{boxed, boxed_with},
@@ -15,7 +15,7 @@ use ptlrpc::{
     wire::{
         mds::{
             intent::{Intent, Lookup, Open, Outcome},
-            Close, Reint,
+            Attributes, Close, Reint,
         },
         Opcode, Segments,
     },
@@ -30,21 +30,37 @@ impl Handler for MdtHandler {
         let target = self.0.of(request)?;
         let (target, message) = (&*target, &request.message);
         // Each on the heap, so that no request is as large as all kinds together.
-        let work =
-            match request.opcode() {
-                Opcode::LDLM_ENQUEUE => boxed(enqueue(target, request)),
-                Opcode::MDS_REINT => boxed(async move {
-                    edit::carry_out(target, request, &Reint::decode(message)?).await
-                }),
-                Opcode::MDS_CLOSE => boxed(async move {
-                    edit::carry_out(target, request, &Close::decode(message)?).await
-                }),
-                Opcode::MDS_READPAGE => boxed(queries::read_directory(target, request)),
-                _ => {
-                    boxed(async move { queries::answer(target, request).await.map(Response::new) })
-                }
-            }?;
+        let work = match request.opcode() {
+            Opcode::LDLM_ENQUEUE if ldlm::wire::is_about_file_lock(message) => {
+                boxed(Namespace::serve_file_lock(&target.locks, request))
+            }
+            Opcode::LDLM_ENQUEUE => boxed(enqueue(target, request)),
+            Opcode::MDS_REINT => boxed(async move {
+                let reint = Reint::decode(message)?;
+                Namespace::cancel_early(&target.locks, request, reint.cancels_segment());
+                edit::carry_out(target, request, &reint).await
+            }),
+            Opcode::MDS_CLOSE => {
+                boxed(
+                    async move { edit::carry_out(target, request, &Close::decode(message)?).await },
+                )
+            }
+            Opcode::MDS_READPAGE => boxed(queries::read_directory(target, request)),
+            _ => boxed(async move { queries::answer(target, request).await.map(Response::new) }),
+        }?;
         work.await
+    }
+
+    /// Lustre's clients cannot do without the handle of an open, which is what it was.
+    fn acknowledge_replay(&self, request: &Incoming) -> Result<Response> {
+        let is_intent = request.opcode() == Opcode::LDLM_ENQUEUE;
+        let Some(Ok(Intent::Open(open))) = is_intent.then(|| Intent::decode(&request.message))
+        else {
+            return Ok(Response::default());
+        };
+        let file = Attributes { fid: open.fid, ..Attributes::default() };
+        let lock = intent_reply(LockReply::default(), Outcome::OPENED)?;
+        without_lock(Open::reply(lock, Some((&file, open.earlier_handle)), b""))
     }
 }
 
@@ -57,6 +73,7 @@ async fn enqueue(target: &MetadataTarget, request: &Incoming) -> Result<Response
     let outcome = match &intent {
         Intent::Lookup(lookup) => boxed(lookup::serve(target, request, &enqueue, lookup))?.await,
         Intent::Open(open) => boxed(edit::carry_out(target, request, open))?.await,
+        Intent::Layout => boxed(lookup::serve_layout(target, request, &enqueue))?.await,
     };
     match outcome {
         // These concern the request and not the file, and the RPC layer acts on them.
@@ -66,6 +83,7 @@ async fn enqueue(target: &MetadataTarget, request: &Incoming) -> Result<Response
             without_lock(match intent {
                 Intent::Lookup(_) => Lookup::reply(lock, None, b""),
                 Intent::Open(_) => Open::reply(lock, None, b""),
+                Intent::Layout => return Err(error),
             })
         }
         _ => outcome,

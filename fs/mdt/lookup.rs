@@ -12,16 +12,16 @@ use libcfs::prelude::*;
 use ptlrpc::{
     wire::mds::{
         intent::{Lookup, Outcome, Subject},
-        mode, Fid,
+        mode, Credentials, Fid,
     },
     Incoming, Response,
 };
 
-fn resolve(tables: &Tables, lookup: &Lookup<'_>) -> Result<Fid> {
-    match lookup.subject {
+pub(crate) fn resolve(tables: &Tables, who: &Credentials, subject: Subject<'_>) -> Result<Fid> {
+    match subject {
         Subject::Fid(fid) => Ok(fid),
         Subject::Name(place) => {
-            lookup.who.may(mode::EXECUTE, &tables.directory(place.directory)?.attributes)?;
+            who.may(mode::EXECUTE, &tables.directory(place.directory)?.attributes)?;
             tables.child(place)?.ok_or(ENOENT)
         }
     }
@@ -38,9 +38,9 @@ pub(crate) async fn serve(
     let more = if lookup.wants_all { bits::UPDATE | bits::LAYOUT } else { 0 };
     let claim = Claim::on_bits(Mode::ProtectedRead, bits::LOOKUP | bits::PERMISSIONS | more);
     loop {
-        let fid = resolve(tables, lookup)?;
+        let fid = resolve(tables, &lookup.who, lookup.subject)?;
         let lock = Namespace::lock(&target.locks, request, fid.into(), claim).await?;
-        if resolve(tables, lookup)? != fid {
+        if resolve(tables, &lookup.who, lookup.subject)? != fid {
             continue;
         }
         let inode = tables.inode(fid)?;
@@ -57,4 +57,17 @@ pub(crate) async fn serve(
         }
         return reply(enqueue.hand_over(lock)?).map(Response::new);
     }
+}
+
+/// Gives the client a file's layout, and a lock on that. An orphan has one too, as it is still used.
+pub(crate) async fn serve_layout(
+    target: &MetadataTarget,
+    request: &Incoming,
+    enqueue: &Enqueue<'_>,
+) -> Result<Response> {
+    let (resource, claim) =
+        (enqueue.wanted.resource, Claim::on_bits(Mode::ConcurrentRead, bits::LAYOUT));
+    let lock = Namespace::lock(&target.locks, request, resource, claim).await?;
+    let inode = target.backend.tables.inode(Fid::from_words([resource.0[0], resource.0[1]]))?;
+    intent_reply(enqueue.hand_over(lock)?, Outcome::FOUND)?.and(inode.layout()).map(Response::new)
 }

@@ -16,7 +16,7 @@ use obdclass::Handle;
 use ptlrpc::{
     wire::mds::{
         intent::{flags, Open, Outcome},
-        mode, Attributes, Close, NewInode,
+        mode, Attributes, Close, LayoutWish, NewInode,
     },
     Incoming, Response,
 };
@@ -35,12 +35,15 @@ impl Edit for Open<'_> {
     }
 
     fn prepare(&self, draft: &mut Draft<'_>) -> Result<Response> {
-        if self.has(flags::OWN_LAYOUT) {
+        if self.has(flags::SPECIAL) {
             return Err(EOPNOTSUPP);
         }
         let is_replay = draft.request.is_replay();
         let (mut inode, outcome) =
             match (existing(self, draft.metadata, draft.request)?, self.place) {
+                (Some(link), _) if link.attributes.kind() == mode::SYMLINK => {
+                    return describe_link(self, draft, &link)
+                }
                 (Some(inode), _) => (reopen(self, draft, inode)?, Outcome::OPENED),
                 (None, Some(place)) if self.has(flags::CREATE) => {
                     let mode = mode::REGULAR | self.mode & mode::PERMISSIONS;
@@ -77,13 +80,27 @@ fn existing(
     fid.map_or(Ok(None), |fid| metadata.tables.find(fid))
 }
 
+/// The client follows a symbolic link, so for one of those an open is only a lookup.
+fn describe_link(open: &Open<'_>, draft: &Draft<'_>, link: &StoredInode) -> Result<Response> {
+    check_name(open, draft)?;
+    let lock = intent_reply(LockReply::default(), Outcome::FOUND)?;
+    without_lock(Open::reply(lock, Some((&link.attributes, 0)), b""))
+}
+
+/// Whether `open` may use its name, if it has one, which some file has already.
+fn check_name(open: &Open<'_>, draft: &Draft<'_>) -> Result {
+    let Some(place) = open.place else { return Ok(()) };
+    reint::search(draft, &open.who, place)?;
+    if open.has(flags::CREATE) && open.has(flags::EXCLUSIVE) {
+        return Err(EEXIST);
+    }
+    Ok(())
+}
+
 fn reopen(open: &Open<'_>, draft: &mut Draft<'_>, inode: StoredInode) -> Result<StoredInode> {
     let (storage, number) = (&draft.target.storage, inode.fid().number());
-    if let Some(place) = open.place.filter(|_| !draft.request.is_replay()) {
-        reint::search(draft, &open.who, place)?;
-        if open.has(flags::CREATE) && open.has(flags::EXCLUSIVE) {
-            return Err(EEXIST);
-        }
+    if open.place.is_some() && !draft.request.is_replay() {
+        check_name(open, draft)?;
         // The client could not know the file, and may have a change of it in flight.
         if storage.version(number)? > storage.committed() {
             draft.change.make_synchronous();
@@ -99,9 +116,9 @@ fn reopen(open: &Open<'_>, draft: &mut Draft<'_>, inode: StoredInode) -> Result<
 fn may_open(open: &Open<'_>, file: &Attributes) -> Result {
     let writes = open.has(flags::WRITE | flags::TRUNCATE);
     match file.kind() {
-        mode::SYMLINK => Err(ELOOP),
         mode::DIRECTORY if writes || open.has(flags::CREATE) => Err(EISDIR),
         kind if kind != mode::DIRECTORY && open.has(flags::DIRECTORY) => Err(ENOTDIR),
+        _ if open.has(flags::AS_OWNER) && open.who.uid == file.uid => Ok(()),
         _ => {
             let right = |is_wanted, right| if is_wanted { right } else { 0 };
             let rights = right(open.has(flags::READ), mode::READ)
@@ -114,9 +131,7 @@ fn may_open(open: &Open<'_>, file: &Attributes) -> Result {
 
 /// Whether this open may be the one to give an existing file its layout.
 fn lacks_layout(open: &Open<'_>, inode: &StoredInode) -> bool {
-    inode.attributes.kind() == mode::REGULAR
-        && inode.extra.is_empty()
-        && (open.has(flags::WRITE) || !open.earlier_layout.is_empty())
+    inode.lacks_layout() && (open.has(flags::WRITE) || !open.earlier_layout.is_empty())
 }
 
 /// The file keeps its version. Every open that has seen the layout brings it along in its replay.
@@ -130,8 +145,14 @@ fn settle_layout(
     let layout = match draft.request.is_replay() {
         true if open.earlier_layout.is_empty() => return Ok(()),
         true => striping::restore(inode.fid(), open.earlier_layout)?,
+        false if open.has(flags::OWN_LAYOUT) => {
+            let wish = LayoutWish::decode(open.earlier_layout)?;
+            is_lacking.then_some(()).ok_or(EEXIST)?;
+            let layout = draft.metadata.striping.choose(inode.fid(), wish)?;
+            (!layout.is_empty()).then_some(layout).ok_or(ENOSPC)?
+        }
         false if !is_lacking || open.has(flags::WITHOUT_LAYOUT) => return Ok(()),
-        false => draft.metadata.striping.choose(inode.fid())?,
+        false => draft.metadata.striping.choose(inode.fid(), LayoutWish::default())?,
     };
     if *inode.layout() == *layout {
         return Ok(());

@@ -63,36 +63,54 @@ pub(crate) fn first_attributes(
     })
 }
 
-fn may_change(who: &Credentials, old: &Attributes, changes: &AttributeChanges) -> Result {
+fn may_change(
+    who: &Credentials,
+    old: &Attributes,
+    changes: &AttributeChanges,
+    time: i64,
+    is_open: bool,
+) -> Result {
     let (may_give, is_owner) = (who.has(Capability::ChangeOwner), who.uid == old.uid);
     permitted(changes.uid.is_none_or(|uid| may_give || (is_owner && uid == old.uid)))?;
     let may_take = |gid| is_owner && (gid == old.gid || who.is_in(gid));
     permitted(changes.gid.is_none_or(|gid| may_give || may_take(gid)))?;
-    let times = [changes.atime, changes.mtime];
-    if changes.mode.is_some() || times.iter().any(|time| matches!(time, Some(NewTime::At(_)))) {
-        permitted(who.owns(old))?;
+    // Lustre's clients spell the present out, from a clock that may tick between two looks.
+    let is_chosen = |new: &NewTime| matches!(new, NewTime::At(at) if at.abs_diff(time) > 1);
+    let mut times = [changes.atime, changes.mtime].into_iter().flatten();
+    // Whoever writes to a file takes its privileges away.
+    let only_demotes = |mode: u32| {
+        let old = old.mode & mode::PERMISSIONS;
+        mode & !old == 0 && mode != old && (mode ^ old) & !(SET_UID | SET_GID) == 0
+    };
+    if !who.owns(old) {
+        let may_demote = old.kind() == mode::REGULAR && who.may(WRITE, old).is_ok();
+        permitted(changes.mode.is_none_or(|mode| may_demote && only_demotes(mode)))?;
+        permitted(!times.clone().any(|new| is_chosen(&new)))?;
     }
     match old.kind() {
         mode::SYMLINK if changes.mode.is_some() => return Err(EOPNOTSUPP),
         _ if changes.size.is_none() => {}
+        // It may have been made read-only by the very open that writes it.
+        mode::REGULAR if is_owner && is_open => {}
         mode::REGULAR => who.may(WRITE, old)?,
         mode::DIRECTORY => return Err(EISDIR),
         _ => return Err(EINVAL),
     }
-    if times.contains(&Some(NewTime::Now)) && !who.owns(old) {
+    if times.next().is_some() && !who.owns(old) {
         who.may(WRITE, old)?;
     }
     Ok(())
 }
 
-/// The attributes that a file has after `who` has made `changes`.
+/// The attributes that a file has after `who` has made `changes`, on a client where it `is_open`.
 pub(crate) fn changed_attributes(
     who: &Credentials,
     old: &Attributes,
     changes: &AttributeChanges,
     time: i64,
+    is_open: bool,
 ) -> Result<Attributes> {
-    may_change(who, old, changes)?;
+    may_change(who, old, changes, time, is_open)?;
     let (uid, gid) = (changes.uid.unwrap_or(old.uid), changes.gid.unwrap_or(old.gid));
     let loses_privileges = changes.uid.or(changes.gid).is_some()
         || (changes.size.is_some() && !who.has(Capability::SetId));

@@ -2,30 +2,26 @@
 
 //! The requests that take no lock and are never replayed.
 
-use crate::{handles, MetadataTarget};
+use crate::{handles, lookup, tables::Tables, MetadataTarget};
 use libcfs::prelude::*;
-use osd::{BLOCK_SIZE, MAX_OBJECT_SIZE};
 use ptlrpc::{
     wire::{
         mds::{
             directory::ReadRequest,
             mode,
-            query::{self, Statfs},
-            Fid, InodeBody, BULK_PORTAL, MAX_NAME,
+            query::{self, AttributeRequest},
+            Fid, InodeBody, BULK_PORTAL,
         },
         Opcode, Segments,
     },
     Incoming, Response,
 };
 
-/// About what a store sets aside for an inode with its name, its version and one object.
-const BYTES_PER_FILE: u64 = 2048;
-
 pub(crate) async fn answer(target: &MetadataTarget, request: &Incoming) -> Result<Segments> {
     let (tables, message) = (&target.backend.tables, &request.message);
     match request.opcode() {
         Opcode::MDS_GET_ROOT => query::root_reply(Fid::ROOT),
-        Opcode::MDS_STATFS => Segments::of(&statfs(target)?),
+        Opcode::MDS_STATFS => Segments::of(&target.storage.statfs()?),
         Opcode::MDS_GETATTR => {
             let body: InodeBody = message.field(0)?;
             let inode = tables.inode(body.fid)?;
@@ -34,6 +30,12 @@ pub(crate) async fn answer(target: &MetadataTarget, request: &Incoming) -> Resul
                 false => query::getattr_reply(&inode.attributes, inode.layout()),
             }
         }
+        Opcode::MDS_GETATTR_NAME => {
+            let (who, subject) = query::decode_getattr_name(message)?;
+            let inode = tables.inode(lookup::resolve(tables, &who, subject)?)?;
+            query::getattr_reply(&inode.attributes, inode.layout())
+        }
+        Opcode::MDS_GETXATTR => extended_attribute(tables, &AttributeRequest::decode(message)?),
         Opcode::MDS_SYNC => {
             let fid = message.field::<InodeBody>(0)?.fid;
             target.storage.sync().await?;
@@ -48,18 +50,16 @@ pub(crate) async fn answer(target: &MetadataTarget, request: &Incoming) -> Resul
     }
 }
 
-fn statfs(target: &MetadataTarget) -> Result<Statfs> {
-    let (bytes, block, mut reply) =
-        (target.storage.store.statfs()?, BLOCK_SIZE as u64, Statfs::default());
-    reply.blocks.set(bytes.total / block);
-    reply.free_blocks.set(bytes.free / block);
-    reply.available_blocks.set(bytes.available / block);
-    reply.files.set(bytes.total / BYTES_PER_FILE);
-    reply.free_files.set(bytes.available / BYTES_PER_FILE);
-    reply.block_size.set(BLOCK_SIZE as u32);
-    reply.max_name.set(MAX_NAME as u32);
-    reply.max_bytes.set(MAX_OBJECT_SIZE);
-    Ok(reply)
+/// A file has no extended attribute but its layout, which is not listed.
+fn extended_attribute(tables: &Tables, wanted: &AttributeRequest<'_>) -> Result<Segments> {
+    let inode = tables.inode(wanted.fid)?;
+    match wanted.name {
+        None => wanted.reply(b""),
+        Some(AttributeRequest::LAYOUT) if !inode.layout().is_empty() => {
+            wanted.reply(inode.layout())
+        }
+        Some(_) => Err(ENODATA),
+    }
 }
 
 pub(crate) async fn read_directory(

@@ -4,7 +4,7 @@
 
 use crate::{
     edit::{Draft, Edit, Locks},
-    permission, rename,
+    handles, permission, rename,
     tables::StoredInode,
     Metadata,
 };
@@ -12,7 +12,8 @@ use ldlm::bits;
 use libcfs::prelude::*;
 use ptlrpc::{
     wire::mds::{
-        mode, AttributeChanges, Attributes, Credentials, Fid, NewInode, Operation, Place, Reint,
+        mode, AttributeChanges, Attributes, Credentials, Fid, LayoutWish, NewInode, Operation,
+        Place, Reint,
     },
     Incoming, Response,
 };
@@ -27,7 +28,10 @@ impl Edit for Reint<'_> {
             Operation::SetAttributes(file, AttributeChanges { mode, uid, gid, size, .. }) => {
                 let keeps_rights = mode.or(uid).or(gid).is_none() && size.is_none();
                 let rights = if keeps_rights { 0 } else { bits::LOOKUP | bits::PERMISSIONS };
-                locks.parts_of(file, bits::UPDATE | rights)?;
+                let is_growing = size.is_some_and(|size| size > 0);
+                let gets_layout = is_growing && tables.inode(file)?.lacks_layout();
+                let layout = if gets_layout { bits::LAYOUT } else { 0 };
+                locks.parts_of(file, bits::UPDATE | rights | layout)?;
             }
             Operation::Create(place, _) => locks.entries_of(place.directory)?,
             Operation::Link(file, place) => {
@@ -47,11 +51,7 @@ impl Edit for Reint<'_> {
         let (who, time) = (&self.who, self.time);
         let (operation, file) = match self.operation {
             Operation::SetAttributes(fid, changes) => {
-                let mut inode = draft.tables.inode(fid)?;
-                inode.attributes =
-                    permission::changed_attributes(who, &inode.attributes, &changes, time)?;
-                draft.update(&mut inode, time)?;
-                ("setattr", inode.attributes)
+                ("setattr", set_attributes(draft, who, fid, &changes, time)?)
             }
             Operation::Create(place, new) => {
                 ("create", create(draft, who, place, &new, time)?.attributes)
@@ -65,6 +65,27 @@ impl Edit for Reint<'_> {
         draft.summary = Some((operation, file));
         self.reply(&file).map(Response::new)
     }
+}
+
+fn set_attributes(
+    draft: &mut Draft<'_>,
+    who: &Credentials,
+    file: Fid,
+    changes: &AttributeChanges,
+    time: i64,
+) -> Result<Attributes> {
+    let (mut inode, export) = (draft.tables.inode(file)?, draft.request.export()?.handle());
+    let is_open =
+        changes.size.is_some() && handles::is_open_by(draft.tables.store(), file, export)?;
+    inode.attributes =
+        permission::changed_attributes(who, &inode.attributes, changes, time, is_open)?;
+    // Only objects can hold a size. A replay could not choose the same ones.
+    if changes.size > Some(0) && inode.lacks_layout() && !draft.request.is_replay() {
+        inode.extra = draft.metadata.striping.choose(file, LayoutWish::default())?;
+        draft.change.make_synchronous();
+    }
+    draft.update(&mut inode, time)?;
+    Ok(inode.attributes)
 }
 
 /// The directory of `place`, and what is there.

@@ -2,20 +2,17 @@
 
 //! The object targets that a metadata target knows, and the layouts that it makes of them.
 //!
-//! A file's objects are named by its FID, so nothing has to be allocated or asked for.
+//! A file's objects are named after its FID, so nothing has to be allocated or asked for.
 
 use crate::{destroyer, tables::OBJECT_TARGETS};
 use libcfs::{collections::Map, files::Files, module, param::Spec, prelude::*, task::Scope};
 use osc::Clients;
 use osd::Transaction;
 use ptlrpc::wire::{
-    mds::{Fid, Layout, Stripe},
+    mds::{Fid, Layout, LayoutWish, Stripe},
     ost::ObjectId,
 };
 use tgt::Storage;
-
-/// Lustre's stripes are multiples of this many KiB.
-const STRIPE_UNIT: u32 = 64;
 
 libcfs::tunables! {
     /// How new files are laid out.
@@ -89,29 +86,46 @@ impl Striping {
     }
 
     /// A layout for `file`, or nothing while there are no targets.
-    pub(crate) fn choose(&self, file: Fid) -> Result<Vec<u8>> {
+    pub(crate) fn choose(&self, file: Fid, wish: LayoutWish) -> Result<Vec<u8>> {
         let (targets, [sequence, object]) = (self.targets.lock(), file.words());
         // Each client's files go round the targets, and different clients start at different ones.
-        let Some(first) = sequence.wrapping_add(object).checked_rem(targets.len() as u64) else {
+        let Some(next) = sequence.wrapping_add(object).checked_rem(targets.len() as u64) else {
             return Ok(Vec::new());
         };
-        let (before, after) = targets.split_at(first as usize);
-        let chosen = after.iter().chain(before).take(self.defaults.stripe_count.get() as usize);
-        let stripe_size = self.defaults.stripe_size_kb.get().next_multiple_of(STRIPE_UNIT) << 10;
-        encode(file, stripe_size, &mut chosen.copied())
+        let wanted = wish.first_target.map(|index| targets.binary_search(&index.into()));
+        let (before, after) =
+            targets.split_at(wanted.unwrap_or(Ok(next as usize)).or(Err(EINVAL))?);
+        let count =
+            wish.stripe_count.map_or(self.defaults.stripe_count.get() as usize, usize::from);
+        let chosen = after.iter().chain(before).take(count.min(Layout::MAX_STRIPES)).enumerate();
+        let stripes =
+            chosen.map(|(place, &target)| Stripe::new(target, object_of(file, place))).try_vec()?;
+        let usual = self.defaults.stripe_size_kb.get() << 10;
+        let stripe_size =
+            wish.stripe_size.unwrap_or(usual.next_multiple_of(LayoutWish::STRIPE_UNIT));
+        Layout { stripe_size, stripes: &stripes }.encode(file)
     }
+}
+
+/// The object at `place` in the layout of `file`. Lustre's clients keep files and objects in one table,
+/// by their FIDs, so each has its own. No client's sequence reaches the bits that tell them apart.
+fn object_of(file: Fid, place: usize) -> ObjectId {
+    let [sequence, object] = file.words();
+    ObjectId([sequence | ((place as u64 + 1) << 48), object])
 }
 
 /// The layout that a replay brings along. Its objects can only be the file's own.
 pub(crate) fn restore(file: Fid, replayed: &[u8]) -> Result<Vec<u8>> {
-    let Layout { stripe_size, stripes } = Layout::decode(replayed)?;
-    if stripes.len() > Layout::MAX_STRIPES {
+    let layout = Layout::decode(replayed)?;
+    // Older stores have objects with the very FID of their file.
+    let is_own = |(place, stripe): (usize, &Stripe)| {
+        [object_of(file, place), ObjectId(file.words())].contains(&stripe.object())
+    };
+    if layout.stripes.len() > Layout::MAX_STRIPES || !layout.stripes.iter().enumerate().all(is_own)
+    {
         return Err(EPROTO);
     }
-    encode(file, stripe_size, &mut stripes.iter().map(Stripe::target))
-}
-
-fn encode(file: Fid, stripe_size: u32, targets: &mut dyn Iterator<Item = u32>) -> Result<Vec<u8>> {
-    let stripes = targets.map(|target| Stripe::new(target, ObjectId(file.words()))).try_vec()?;
-    Layout { stripe_size, stripes: &stripes }.encode(file)
+    let stripes =
+        layout.stripes.iter().map(|it| Stripe::new(it.target(), it.object())).try_vec()?;
+    Layout { stripes: &stripes, ..layout }.encode(file)
 }

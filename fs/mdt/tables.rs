@@ -84,6 +84,10 @@ impl StoredInode {
         }
     }
 
+    pub(crate) fn lacks_layout(&self) -> bool {
+        self.attributes.kind() == mode::REGULAR && self.extra.is_empty()
+    }
+
     fn decode(fid: Fid, value: &[u8]) -> Result<Self> {
         let (raw, extra) = RawInode::read_from_prefix(value).or(Err(EIO))?;
         let [mode, uid, gid, links, device] =

@@ -2,12 +2,12 @@
 
 //! The requests of an object target.
 
-use crate::{io, ObjectTarget, Objects};
+use crate::{attributes, io, ObjectTarget, Objects};
 use ldlm::{Claim, Enqueue, Extent, Mode, Namespace};
 use libcfs::{future::boxed, prelude::*, sync::Semaphore};
 use ptlrpc::{
     wire::{
-        ost::{Attributes, IoRequest},
+        ost::{Attributes, IoRequest, Times},
         Opcode, Segments,
     },
     Handler, Incoming, Response,
@@ -30,6 +30,10 @@ impl Handler for OstHandler {
             Opcode::OST_WRITE => boxed(io::write(&target, request, &self.transfers)),
             Opcode::OST_CREATE | Opcode::OST_PUNCH | Opcode::OST_DESTROY => {
                 boxed(reshape(&target, request))
+            }
+            Opcode::OST_SETATTR => boxed(set_times(&target, request)),
+            Opcode::OST_STATFS => {
+                return Segments::of(&target.storage.statfs()?).map(Response::new)
             }
             Opcode::OST_GETATTR | Opcode::OST_SYNC => boxed(describe(&target, request)),
             _ => Err(EOPNOTSUPP),
@@ -61,16 +65,27 @@ async fn describe(target: &ObjectTarget, request: &Incoming) -> Result<Response>
     if request.opcode() == Opcode::OST_SYNC {
         target.storage.sync().await?;
     }
-    let info = target.storage.store.object(object.number())?.unwrap_or_default();
-    let sectors = info.blocks * (osd::BLOCK_SIZE as u64 / 512);
-    Segments::of(&Attributes::sized(object, info.size, sectors)).map(Response::new)
+    let value = attributes::read(&target.storage.store, object.number())?;
+    let [mtime, atime, ctime] = [value.mtime, value.atime, value.ctime].map(|it| Some(it.get()));
+    let sized = Attributes::sized(object, value.size.get(), value.blocks.get());
+    Segments::of(&sized.with_times(Times { mtime, atime, ctime })).map(Response::new)
+}
+
+/// The object keeps its version, so that this can be in flight beside a write and needs no commit.
+async fn set_times(target: &ObjectTarget, request: &Incoming) -> Result<Response> {
+    let wanted: Attributes = request.message.field(0)?;
+    let change = Change::begin(&target.storage, request).await?;
+    let response = Response::new(Segments::of(&Attributes::naming(wanted.object()))?);
+    let answer = attributes::apply_with_times(target, request, change, response, drop)?;
+    answer.await
 }
 
 async fn reshape(target: &ObjectTarget, request: &Incoming) -> Result<Response> {
     let (attributes, opcode) = (request.message.field::<Attributes>(0)?, request.opcode());
     let (object, number) = (attributes.object(), attributes.object().number());
-    // A truncating client has the lock, unless it is replaying.
-    let lock = match opcode == Opcode::OST_DESTROY || request.is_replay() {
+    // A truncating client has the lock, unless it is replaying or says otherwise.
+    let is_unlocked = request.is_replay() || attributes.is_without_lock();
+    let lock = match opcode == Opcode::OST_DESTROY || is_unlocked {
         true => {
             let claim = Claim::on_bytes(Mode::ProtectedWrite, Extent::ALL);
             Some(Namespace::lock(&target.locks, request, object.into(), claim).await?)
@@ -80,6 +95,7 @@ async fn reshape(target: &ObjectTarget, request: &Incoming) -> Result<Response> 
     let mut change = Change::begin(&target.storage, request).await?;
     if opcode == Opcode::OST_DESTROY {
         change.transaction.destroy(number)?;
+        attributes::remove_times(&mut change.transaction, number)?;
         change.transaction.mark_essential();
         change.removes(number)?;
     } else {
@@ -97,7 +113,8 @@ async fn reshape(target: &ObjectTarget, request: &Incoming) -> Result<Response> 
         // The client may have a write-back of the object in flight beside this.
         change.make_synchronous();
     }
-    let answer = change.apply(Response::new(Segments::of(&Attributes::naming(object))?), drop)?;
+    let response = Response::new(Segments::of(&Attributes::naming(object))?);
+    let answer = attributes::apply_with_times(target, request, change, response, drop)?;
     drop(lock);
     answer.await
 }

@@ -3,7 +3,7 @@
 //! Reads and writes. For a client without a lock the target takes one, but only for the step in the
 //! store: the data moves before or after, so that such clients do not wait for each other's.
 
-use crate::{ObjectTarget, MAX_REQUEST};
+use crate::{attributes, ObjectTarget, MAX_REQUEST};
 use ldlm::{Claim, Extent, LocalLock, Mode, Namespace};
 use libcfs::{
     payload::Payload,
@@ -81,13 +81,20 @@ pub(crate) async fn write(
     let statuses = Vec::filled(U32::ZERO, io.extents.len())?;
     let segments = Segments::of(&Attributes::naming(io.object))?.and(&statuses[..])?;
     let export = request.export()?;
-    let answer = change.apply(Response::new(segments), |sequence| {
-        let (target, client, object, head) = (export.target().name(), export.client(), io.object, head_of(&data));
-        event!(
+    let answer = attributes::apply_with_times(
+        target,
+        request,
+        change,
+        Response::new(segments),
+        |sequence| {
+            let (target, client, object, head) =
+                (export.target().name(), export.client(), io.object, head_of(&data));
+            event!(
             "write.applied target={target} client={client} object={object} head={head:#x} sequence={}",
             sequence.0
         );
-    })?;
+        },
+    )?;
     drop((lock, room));
     answer.await
 }

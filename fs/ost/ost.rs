@@ -6,12 +6,13 @@
 // Proving that a task is `Send` goes through every layer below.
 #![recursion_limit = "256"]
 
+mod attributes;
 mod handler;
 mod io;
 mod params;
 
 use handler::OstHandler;
-use ldlm::ResourceName;
+use ldlm::{wire::ValueBlock, ResourceName};
 use libcfs::{files::Files, module, prelude::*, sync::Semaphore};
 use obdclass::{Device, Obd};
 use params::Params;
@@ -27,8 +28,10 @@ use tgt::{Backend, Hosted, Storage, Targets};
 /// Room for a write with all its extents.
 const MAX_REQUEST: usize = 16 * 1024;
 
-/// An object target has nothing but its store and its locks.
-struct Objects;
+struct Objects {
+    /// Held from reading an object's times until the change is applied.
+    times_turn: Mutex<()>,
+}
 
 type ObjectTarget = Hosted<Objects>;
 
@@ -41,11 +44,15 @@ impl Backend for Objects {
     }
 
     fn start(_: &Arc<Storage>, _: &mut Device) -> Result<Self> {
-        Ok(Self)
+        Ok(Self { times_turn: new_mutex!(())? })
     }
 
     fn object_of(resource: ResourceName) -> u128 {
         ObjectId([resource.0[0], resource.0[1]]).number()
+    }
+
+    fn value_block(storage: &Storage, object: u128) -> Result<ValueBlock> {
+        attributes::read(&storage.store, object)
     }
 }
 
@@ -59,7 +66,7 @@ libcfs::module! {
 
 /// The files own the running targets, and go after the services that use those.
 struct OstModule {
-    _services: [Service; 2],
+    _services: [Service; 3],
     _files: Files,
 }
 
@@ -80,8 +87,11 @@ impl module::Module for OstModule {
             Service::start(&rpc, spec, handler)?.with_files(&directory)
         };
         let sessions = Some((Opcode::OST_CONNECT, Opcode::OST_DISCONNECT));
-        let services =
-            [service("ost", ost::REQUESTS, sessions)?, service("ost_io", ost::IO, None)?];
+        let services = [
+            service("ost", ost::REQUESTS, sessions)?,
+            service("ost_io", ost::IO, None)?,
+            service("ost_create", ost::STATFS, None)?,
+        ];
         Ok(Self { _services: services, _files: files })
     }
 }

@@ -27,6 +27,11 @@ pub trait Backend: Sized + Send + Sync + 'static {
     /// The object whose version stands for `resource`.
     fn object_of(resource: ResourceName) -> u128;
 
+    /// The attributes that go with an extent lock on `object`.
+    fn value_block(_storage: &Storage, _object: u128) -> Result<ValueBlock> {
+        Ok(ValueBlock::default())
+    }
+
     /// Releases what a client that has left for good had, besides its locks.
     fn client_gone(&self, _export: Handle) {}
 
@@ -71,12 +76,12 @@ impl<B: Backend> TargetObserver for Hosted<B> {
 struct Resources {
     storage: Arc<Storage>,
     object_of: fn(ResourceName) -> u128,
+    value_block: fn(&Storage, u128) -> Result<ValueBlock>,
 }
 
 impl ResourceOwner for Resources {
     fn value_block(&self, resource: ResourceName) -> Result<ValueBlock> {
-        let info = self.storage.store.object((self.object_of)(resource))?.unwrap_or_default();
-        Ok(ValueBlock::new(info.size, info.blocks * (osd::BLOCK_SIZE as u64 / 512)))
+        (self.value_block)(&self.storage, (self.object_of)(resource))
     }
 
     fn version(&self, resource: ResourceName) -> Result<u64> {
@@ -133,7 +138,11 @@ impl<B: Backend> Running<B> {
             Self { device, targets, uuid, storage: storage.clone(), locks, hosted, connections };
         Settings::expose(&storage.settings, &mut this.device.files)?;
 
-        let resources = new_arc(Resources { storage: storage.clone(), object_of: B::object_of })?;
+        let resources = new_arc(Resources {
+            storage: storage.clone(),
+            object_of: B::object_of,
+            value_block: B::value_block,
+        })?;
         let locks = Namespace::start(&module::find()?, B::NAMESPACE, uuid, resources)?;
         let (locks, backend) =
             (this.locks.insert(locks).clone(), B::start(&storage, &mut this.device)?);

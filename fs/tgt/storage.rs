@@ -8,9 +8,15 @@ use crate::{
 };
 use libcfs::{collections::Deque, param::Spec, prelude::*};
 use obdclass::Uuid;
-use osd::{Sequence, Store, Transaction};
-use ptlrpc::{History, Remembered};
+use osd::{Sequence, Store, Transaction, BLOCK_SIZE, MAX_OBJECT_SIZE};
+use ptlrpc::{
+    wire::mds::{query::Statfs, MAX_NAME},
+    History, Remembered,
+};
 use zerocopy::IntoBytes;
+
+/// About what a store sets aside for an inode with its name and its version, or for an empty object.
+const BYTES_PER_FILE: u64 = 2048;
 
 libcfs::tunables! {
     /// The settings of one target.
@@ -105,6 +111,21 @@ impl Storage {
             self.store.request_commit();
         }
         self.store.until_committed(sequence).await
+    }
+
+    /// How full it is.
+    pub fn statfs(&self) -> Result<Statfs> {
+        let (bytes, block, mut reply) =
+            (self.store.statfs()?, BLOCK_SIZE as u64, Statfs::default());
+        reply.blocks.set(bytes.total / block);
+        reply.free_blocks.set(bytes.free / block);
+        reply.available_blocks.set(bytes.available / block);
+        reply.files.set(bytes.total / BYTES_PER_FILE);
+        reply.free_files.set(bytes.available / BYTES_PER_FILE);
+        reply.block_size.set(BLOCK_SIZE as u32);
+        reply.max_name.set(MAX_NAME as u32);
+        reply.max_bytes.set(MAX_OBJECT_SIZE);
+        Ok(reply)
     }
 
     /// The transno of the latest change to `object`, or 0.

@@ -9,6 +9,7 @@
 
 mod benchmark;
 mod creator;
+mod locker;
 mod pace;
 mod pattern;
 mod plan;
@@ -60,6 +61,8 @@ impl module::Module for WorkloadModule {
         let (measured, benchmarks) = (metadata.clone(), tasks.spawner());
         files
             .command("benchmark", move |text, _| benchmark::start(&benchmarks, &measured, text))?;
+        let (locked, lockers) = (metadata.clone(), tasks.spawner());
+        files.command("flock", move |text, _| locker::start(&lockers, &locked, text))?;
         files.command("start", move |text, _| {
             let plan = Plan::parse(text)?;
             let pace = Pace::new(started.clone(), &plan);

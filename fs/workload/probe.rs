@@ -80,12 +80,10 @@ pub(crate) fn start(tasks: &Spawner, clients: &Clients, text: &str) -> Result {
     });
     let file = StripedFile::new(stripes.try_vec_of_results()?, 1)?;
     let operation = Operation::parse(words).ok_or_else(refused)?;
-    tasks.spawn(async move {
-        let outcome = operation.run(&file).await;
-        event!(
-            "probe.end status={} value={}",
-            outcome.map_or_else(Error::status, |_| 0),
-            outcome.unwrap_or(0)
-        );
-    })
+    tasks.spawn(async move { report(operation.run(&file).await) })
+}
+
+pub(crate) fn report(outcome: Result<u64>) {
+    let status = outcome.map_or_else(Error::status, |_| 0);
+    event!("probe.end status={status} value={}", outcome.unwrap_or(0));
 }

@@ -4,6 +4,7 @@
 
 use super::{
     cancels::Cancels,
+    file_locks::FileLocks,
     lock::{ClientLock, Home, LockUse, Phase, ValueSource},
     tenure::Tenure,
 };
@@ -119,6 +120,8 @@ pub struct LockCache<O> {
     pub(super) tasks: Spawner,
     pub(super) locks: Mutex<Locks>,
     pub(super) cancels: Cancels,
+    /// The locks that applications hold on the same target.
+    pub file_locks: Arc<FileLocks>,
     /// The layer that caches things under the locks.
     pub owner: O,
 }
@@ -145,7 +148,17 @@ impl<O: CacheOwner> LockCache<O> {
             wait: Estimate::new(0),
         })?;
         let home = new_arc(Home { import: import.clone(), source: new_mutex!((None, 0))? })?;
-        new_arc(Self { ldlm, import, home, tasks, locks, cancels: Cancels::new()?, owner })
+        let file_locks = FileLocks::new(ldlm.clone(), import.clone(), tasks.clone())?;
+        new_arc(Self {
+            ldlm,
+            import,
+            home,
+            tasks,
+            locks,
+            cancels: Cancels::new()?,
+            file_locks,
+            owner,
+        })
     }
 
     /// Creates its directory in `ldlm/namespaces`.
@@ -201,6 +214,7 @@ impl<O: CacheOwner> LockCache<O> {
     /// Voids all locks without a word to the target, which has evicted this client.
     pub fn revoke_all(&self) {
         self.locks.lock().all().for_each(|lock| lock.end(EIO));
+        self.file_locks.end_all(EIO);
     }
 
     /// Voids all locks, and takes no more. The disconnect tells the target.
@@ -208,6 +222,7 @@ impl<O: CacheOwner> LockCache<O> {
         let mut locks = self.locks.lock();
         locks.is_closed = true;
         locks.all().for_each(|lock| lock.end(ESHUTDOWN));
+        self.file_locks.end_all(ESHUTDOWN);
     }
 
     async fn acquire(

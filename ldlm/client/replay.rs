@@ -7,7 +7,7 @@ use super::{
     lock::{ClientLock, Phase, ServerName},
 };
 use crate::wire::{self, Description, LockRequest};
-use libcfs::prelude::*;
+use libcfs::{future::boxed_with, prelude::*};
 use obdclass::Handle;
 use ptlrpc::{
     wire::{Opcode, Segments},
@@ -35,7 +35,7 @@ impl<O: CacheOwner> LockCache<O> {
                 recovery.call(&Request::new(Opcode::LDLM_ENQUEUE, channel, segments)).await?;
             lock.take_reply(&reply, false)?;
         }
-        Ok(())
+        boxed_with(|| self.file_locks.replay(recovery))?.await
     }
 
     /// What to replay of `lock`, if anything.

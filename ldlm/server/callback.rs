@@ -8,7 +8,7 @@ use super::{
     Namespace,
 };
 use crate::{
-    wire::{self, Description, LockRequest},
+    wire::{self, Description, FileDescription, LockRequest},
     Part,
 };
 use core::{future::pending, sync::atomic::Ordering::Relaxed};
@@ -34,7 +34,8 @@ pub(super) enum Failure {
 
 /// The task of a lock that has been granted after a wait, or is wanted back.
 pub(super) async fn run(namespace: Arc<Namespace>, lock: Arc<ServerLock>, remote: Remote) {
-    let messenger = Messenger { namespace: &namespace, lock: &lock, remote: &remote };
+    let messenger =
+        Messenger { namespace: &namespace, lock: &lock, remote: &remote, file_lock: None };
     if remote.is_revocable {
         return messenger.revoke();
     }
@@ -49,6 +50,8 @@ pub(super) struct Messenger<'a> {
     pub(super) namespace: &'a Arc<Namespace>,
     pub(super) lock: &'a ServerLock,
     pub(super) remote: &'a Remote,
+    /// The file lock that `lock` stands in for, if any.
+    pub(super) file_lock: Option<&'a FileDescription>,
 }
 
 impl Messenger<'_> {
@@ -179,6 +182,10 @@ impl Messenger<'_> {
     }
 
     fn compose(&self, opcode: Opcode) -> Result<(u32, Request)> {
+        if let Some(lock) = self.file_lock {
+            let segments = lock.request(0, [self.remote.handle, self.lock.handle])?.and(b"")?;
+            return Ok((0, Request::new(opcode, wire::CALLBACKS, segments)));
+        }
         let (flags, lock) = self.lock.describe();
         let ast = |flags, about: &Description| {
             Segments::of(&LockRequest::new(flags, about, [self.remote.handle, self.lock.handle]))

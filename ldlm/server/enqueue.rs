@@ -52,7 +52,10 @@ impl<'a> Enqueue<'a> {
 
     /// Whether the client wants an operation carried out.
     pub fn has_intent(&self) -> bool {
-        self.has(wire::HAS_INTENT) && !self.has(wire::REPLAY)
+        // Lustre's clients set the flag for the lock that they read a directory under, too.
+        let is_bare = matches!(self.wanted.claim.part, Part::Bits(_))
+            && self.request.message.segment(1).is_err();
+        self.has(wire::HAS_INTENT) && !self.has(wire::REPLAY) && !is_bare
     }
 
     /// Makes `local` the client's lock, whatever it had asked for.

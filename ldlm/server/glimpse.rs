@@ -52,7 +52,7 @@ async fn ask(namespace: &Arc<Namespace>, lock: &Arc<ServerLock>) -> Option<Value
         let state = lock.state.lock();
         state.remote.clone().filter(|it| !it.is_revocable && state.phase != Phase::Cancelled)?
     };
-    let messenger = Messenger { namespace, lock, remote: &remote };
+    let messenger = Messenger { namespace, lock, remote: &remote, file_lock: None };
     let answer = async {
         match messenger.deliver_in_time(Opcode::LDLM_GL_CALLBACK).await {
             Ok((_, reply)) => reply.status().and_then(|_| reply.message.field(0)).ok(),

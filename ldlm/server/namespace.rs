@@ -5,19 +5,23 @@
 use super::{
     callback,
     contention::{Contention, Thresholds},
+    file_table::FileTable,
     holder::Holder,
     lock::{Phase, ServerLock},
     resource::{Notice, Resource, Ticket},
 };
-use crate::{wire::ValueBlock, Extent, Ldlm, ResourceName};
+use crate::{
+    wire::{LockRequest, ValueBlock},
+    Extent, Ldlm, ResourceName,
+};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use libcfs::{collections::Map, files::Files, prelude::*, task::Scope, time::sleep};
 use obdclass::{Handle, Uuid};
-use ptlrpc::{Export, Reason};
+use ptlrpc::{Export, Incoming, Reason};
 
 /// Resources are spread over this many locks, so that unrelated requests rarely meet.
 const SHARDS: usize = 32;
-const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
+pub(super) const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
 
 /// The target, which knows what the resources stand for.
 pub trait ResourceOwner: Send + Sync {
@@ -48,12 +52,13 @@ pub struct Namespace {
     /// Locks that were waiting before a restart. They join their queues after the granted ones.
     pub(super) deferred: Mutex<Vec<Arc<ServerLock>>>,
     lock_count: AtomicUsize,
+    pub(super) file_locks: Monitor<FileTable>,
     /// Callback timers that have run out.
     pub(super) timeouts: AtomicUsize,
     /// Some lock lacks its task, for want of memory.
     needs_sweep: Monitor<bool>,
     files: Mutex<Option<Files>>,
-    tasks: Scope,
+    pub(super) tasks: Scope,
 }
 
 impl Namespace {
@@ -74,6 +79,7 @@ impl Namespace {
             holders: new_mutex!(Map::new())?,
             deferred: new_mutex!(Vec::new())?,
             lock_count: AtomicUsize::new(0),
+            file_locks: new_monitor!(FileTable::default())?,
             timeouts: AtomicUsize::new(0),
             needs_sweep: new_monitor!(false)?,
             files: new_mutex!(None)?,
@@ -84,6 +90,10 @@ impl Namespace {
         files.show("lock_count", move |out| writeln!(out, "{}", first.lock_count.load(Relaxed)))?;
         files
             .show("lock_timeouts", move |out| writeln!(out, "{}", second.timeouts.load(Relaxed)))?;
+        let third = this.clone();
+        files.show("file_lock_count", move |out| {
+            writeln!(out, "{}", third.file_locks.lock().len())
+        })?;
         Thresholds::expose(&this.thresholds, &mut files)?;
         this.tasks.spawn(Self::sweep(this.clone()))?;
         let listed = ldlm.namespaces.lock().insert(target, this.clone());
@@ -100,7 +110,8 @@ impl Namespace {
         *self.owner.lock() = None;
         *self.deferred.lock() = Vec::new();
         let resources: usize = self.shards.iter().map(|shard| shard.lock().resources.len()).sum();
-        event!("left locks={} resources={resources}", self.lock_count.load(Relaxed));
+        let locks = self.lock_count.load(Relaxed) + self.file_locks.lock().len();
+        event!("left locks={locks} resources={resources}");
     }
 
     /// Whether `export` has a lock on `extent` that another client waits for. If so, reading or
@@ -121,11 +132,13 @@ impl Namespace {
     /// Releases all that the export with this handle holds or waits for.
     pub fn client_gone(this: &Arc<Self>, export: Handle) {
         let Some(holder) = this.holders.lock().remove(&export) else { return };
+        this.file_locks.update(|table| table.remove_client(export));
         holder.holdings.lock().close().for_each(|lock| _ = Self::release(this, &lock));
     }
 
     /// Lets the locks that were waiting before the target's restart wait again.
     pub fn end_recovery(this: &Arc<Self>) {
+        this.file_locks.lock().resume();
         let deferred = core::mem::take(&mut *this.deferred.lock());
         for lock in deferred {
             let added = Self::add(this, &mut this.shard(lock.resource).lock(), &lock, true);
@@ -133,6 +146,14 @@ impl Namespace {
             if let (Err(_), Some(remote)) = (added, remote) {
                 remote.holder.export.evict(Reason::ReplayFailed);
             }
+        }
+    }
+
+    /// Cancels the locks that `request` gives back on the way, if it has a list in `segment`.
+    pub fn cancel_early(this: &Arc<Self>, request: &Incoming, segment: usize) {
+        let listed = LockRequest::handles_in(&request.message, segment);
+        if let (Ok(export), Ok(handles)) = (request.export(), listed) {
+            Self::cancel_listed(this, export, handles);
         }
     }
 

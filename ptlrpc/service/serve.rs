@@ -27,6 +27,15 @@ use libcfs::{
 /// Ordinary requests leave this much of a service's room to pings, connects and urgent requests.
 const RESERVED_ROOM: u32 = MAX_REQUESTS / 8;
 
+/// Lustre's clients log each reply of the kind `Error`, so that is kept for a request that could not
+/// be served. One that was served and has failed, like the `mkdir` of a name in use, is no news.
+fn kind_of(error: Error) -> Kind {
+    match error {
+        ENOTCONN | ENODEV | EBUSY | EALREADY | EINPROGRESS | EPROTO | ENOMEM => Kind::Error,
+        _ => Kind::Reply,
+    }
+}
+
 impl<H: Handler> Server<H> {
     pub(super) async fn serve(&self, request: &Incoming) {
         let shared = &*self.shared;
@@ -36,7 +45,9 @@ impl<H: Handler> Server<H> {
             Err(ESTALE) => {}
             // The client would go on without what it is replaying. Unanswered, it tries again.
             Err(ENOMEM) if request.is_part_of_recovery() => {}
-            Err(error) => request.reply(Kind::Error, &Response::failure(error), shared.estimate()),
+            Err(error) => {
+                request.reply(kind_of(error), &Response::failure(error), shared.estimate())
+            }
         }
     }
 
@@ -97,6 +108,9 @@ impl<H: Handler> Server<H> {
         }
         let export = request.export()?;
         let running = match request.while_parked(export.admit(request)).await? {
+            Admission::Repeat(_) if request.is_replay() => {
+                return self.handler.acknowledge_replay(request)
+            }
             Admission::Repeat(response) => return Ok(response),
             Admission::Run(running) => running,
         };

@@ -22,6 +22,7 @@ pub const LATE: u32 = 1 << 31;
 /// 2.17.0, the release of Lustre whose protocol this is.
 const VERSION: u32 = 0x0211_0000;
 
+const NID_LISTS: u64 = 1 << 6;
 const BULK_SIZE: u64 = 1 << 18;
 const SERVER_LOCKS: u64 = 1 << 4;
 const PINGLESS: u64 = 1 << 50;
@@ -37,7 +38,7 @@ const EXTENSIONS: u64 = 1 << 63;
 const FEATURES: [(u64, &str); 16] = [
     (SERVER_LOCKS, "server_lock"),
     (1 << 5, "version"),
-    (1 << 6, "mgs_nidlist"),
+    (NID_LISTS, "mgs_nidlist"),
     (1 << 12, "inode_bit_locks"),
     (BULK_SIZE, "max_byte_per_rpc"),
     (1 << 22, "early_lock_cancel"),
@@ -54,6 +55,9 @@ const FEATURES: [(u64, &str); 16] = [
 ];
 const MORE_FEATURES: [(u64, &str); 2] =
     [(REPLY_MATCH_BITS, "reply_mbits"), (EXTENSIONS, "lustre_rs")];
+/// What our targets do for Lustre's clients, and our clients do not ask for: attributes by FID, locks
+/// on layouts, hashes of 64 bits, and opens by FID.
+const TARGET_FEATURES: u64 = (1 << 14) | (1 << 37) | (1 << 38) | (1 << 53);
 const INODE_BITS: u64 = 0x7f;
 
 layouts! {
@@ -102,7 +106,9 @@ impl ConnectData {
     pub(crate) fn answer(&self, instance: u32, max_changes: u16, is_pingless: bool) -> Self {
         let mut agreed = Self { version: VERSION.into(), ..self.in_common() };
         (agreed.instance, agreed.max_changes) = (instance.into(), max_changes.into());
-        if !is_pingless {
+        // No target can register with ours, with a list of NIDs or without.
+        agreed.flags = (agreed.flags & !NID_LISTS) | (self.flags & TARGET_FEATURES);
+        if !is_pingless || !agreed.has_extensions() {
             agreed.flags &= !PINGLESS;
         }
         agreed

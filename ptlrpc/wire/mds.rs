@@ -18,7 +18,7 @@ mod reint;
 
 pub use attributes::{Attributes, Inode, InodeBody};
 pub use credentials::{Capability, Credentials};
-pub use layout::{Layout, Stripe};
+pub use layout::{Layout, LayoutWish, Stripe};
 pub use names::{Fid, Place, MAX_LINK_TARGET, MAX_NAME};
 pub use reint::{AttributeChanges, Close, NewInode, NewTime, Operation, Reint};
 

@@ -44,6 +44,8 @@ opcodes! {
     OST_SYNC = 16;
     /// Asks for a file's attributes without a lock, or for the target of a symbolic link.
     MDS_GETATTR = 33;
+    /// The same for a name in a directory.
+    MDS_GETATTR_NAME = 34;
     /// Closes a file.
     MDS_CLOSE = 35;
     /// Makes, changes, moves or removes a file.
@@ -60,6 +62,8 @@ opcodes! {
     MDS_STATFS = 41;
     /// Commits the changes to a file.
     MDS_SYNC = 44;
+    /// Asks for an extended attribute, or for their names.
+    MDS_GETXATTR = 49;
     /// Asks for a lock.
     LDLM_ENQUEUE = 101;
     /// Gives locks back.

@@ -7,7 +7,7 @@ use crate::Channel;
 use libcfs::prelude::*;
 use lnet::{layouts, MAX_PAYLOAD};
 use zerocopy::{
-    little_endian::{U32, U64},
+    little_endian::{I64, U32, U64},
     FromBytes,
 };
 
@@ -15,15 +15,24 @@ use zerocopy::{
 pub const REQUESTS: Channel = Channel { request_portal: 28, reply_portal: 4 };
 /// Reads and writes.
 pub const IO: Channel = Channel { request_portal: 6, reply_portal: 4 };
-/// Their data.
+/// Where Lustre's clients send `OST_STATFS`, which has no segments. [`REQUESTS`] takes it too, and the
+/// reply is a [`Statfs`](super::mds::query::Statfs).
+pub const STATFS: Channel = Channel { request_portal: 7, reply_portal: 4 };
+/// The data of reads and writes.
 pub const BULK_PORTAL: u32 = 8;
 
 /// In an extent: the client has no lock, so the target is to take one.
 const SERVER_LOCK: u32 = 0x200;
 
+/// The same among the flags of a truncate.
+const TRUNCATE_WITHOUT_LOCK: u32 = 0x800;
+
 const VALID_ID: u64 = 1;
+/// For the times in their order: mtime, atime and ctime.
+const VALID_TIMES: [u64; 3] = [1 << 2, 1 << 1, 1 << 3];
 const VALID_SIZE: u64 = 1 << 4;
 const VALID_BLOCKS: u64 = 1 << 5;
+const VALID_FLAGS: u64 = 1 << 11;
 const VALID_SEQUENCE: u64 = 1 << 24;
 
 layouts! {
@@ -39,10 +48,12 @@ layouts! {
         parent_sequence: U64,
         /// Its size. In a sync or a truncate, the first byte that is meant.
         pub size: U64,
-        times: [U64; 3],
+        times: [I64; 3],
         /// Its sectors. In a sync or a truncate, the last byte that is meant.
         pub blocks: U64,
-        rest: [U64; 17],
+        grant_and_owners: [U64; 3],
+        flags: U32,
+        rest: [U32; 27],
     }
 
     /// The object of a read or write, and how many extents follow.
@@ -94,6 +105,17 @@ impl core::fmt::Display for ObjectId {
     }
 }
 
+/// The times of an object that a message has, in seconds since 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Times {
+    /// When its contents changed.
+    pub mtime: Option<i64>,
+    /// When it was read.
+    pub atime: Option<i64>,
+    /// When anything about it changed.
+    pub ctime: Option<i64>,
+}
+
 impl Attributes {
     /// Nothing but the name of `object`.
     pub fn naming(object: ObjectId) -> Self {
@@ -110,6 +132,30 @@ impl Attributes {
     /// The bytes of `object` from `first` on, for a sync or a truncate.
     pub fn rest_of(object: ObjectId, first: u64) -> Self {
         Self::sized(object, first, u64::MAX)
+    }
+
+    /// The same with `times`, for a setattr, a truncate or a write.
+    pub fn with_times(mut self, Times { mtime, atime, ctime }: Times) -> Self {
+        for (index, time) in [mtime, atime, ctime].into_iter().enumerate() {
+            self.valid |= time.map_or(0, |_| VALID_TIMES[index]);
+            self.times[index].set(time.unwrap_or(0));
+        }
+        self
+    }
+
+    /// Its times.
+    pub fn times(&self) -> Times {
+        let time = |index: usize| self.has(VALID_TIMES[index]).then_some(self.times[index].get());
+        Times { mtime: time(0), atime: time(1), ctime: time(2) }
+    }
+
+    /// Whether the client of a truncate has no lock.
+    pub fn is_without_lock(&self) -> bool {
+        self.has(VALID_FLAGS) && self.flags.get() & TRUNCATE_WITHOUT_LOCK != 0
+    }
+
+    fn has(&self, valid: u64) -> bool {
+        self.valid.get() & valid != 0
     }
 
     /// The object.
@@ -161,8 +207,13 @@ impl<'a> IoRequest<'a> {
 
     /// The segments as they travel. The two empty ones are for a capability and for inline data.
     pub fn encode(&self) -> Result<Segments> {
+        self.encode_with(Times::default())
+    }
+
+    /// The same for a write that gives the object `times`.
+    pub fn encode_with(&self, times: Times) -> Result<Segments> {
         let extent_count = (self.extents.len() as u32).into();
-        let attributes = Attributes::naming(self.object);
+        let attributes = Attributes::naming(self.object).with_times(times);
         let object = IoObject { id: attributes.id, transfers: 0.into(), extent_count };
         Segments::of(&attributes)?.and(&object)?.and(self.extents)?.and(b"")?.and(b"")
     }

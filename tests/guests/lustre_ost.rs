@@ -10,6 +10,8 @@ pub(crate) const TESTS: &[Test] =
     &[("lustre_ost::serves_our_client", Needs::RealLustre, serves_our_client)];
 
 const NID: &str = "10.0.0.1@tcp";
+pub(crate) const PROBE_END: &str =
+    "tee -a /tmp/events </sys/kernel/debug/libcfs/events | grep probe.end";
 
 /// Starts real Lustre's targets, in memory.
 pub(crate) fn start_targets(server: &mut Host, nid: &str) -> Result<()> {
@@ -34,8 +36,7 @@ pub(crate) fn mount(client: &mut Host, nid: &str) -> Result<()> {
 /// Runs one operation on our client, and returns its value. The events collect in `/tmp/events`.
 pub(crate) fn probe(client: &mut Host, operation: &str) -> Result<u64> {
     client.run(&format!("lctl set_param 'workload.probe={operation}'"))?;
-    let end =
-        client.wait_for("tee -a /tmp/events </sys/kernel/debug/libcfs/events | grep probe.end")?;
+    let end = client.wait_for(PROBE_END)?;
     let (_, value) =
         end.split_once("status=0 value=").with_context(|| format!("{operation}: {end}"))?;
     Ok(value.trim().parse()?)

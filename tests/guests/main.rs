@@ -4,6 +4,7 @@
 
 mod admin;
 mod failover;
+mod lustre_client;
 mod lustre_mdt;
 mod lustre_ost;
 mod modify_rpcs;
@@ -61,6 +62,7 @@ fn main() {
         admin::TESTS,
         unload::TESTS,
         failover::TESTS,
+        lustre_client::TESTS,
         lustre_mdt::TESTS,
         lustre_ost::TESTS,
         tcp::TESTS,

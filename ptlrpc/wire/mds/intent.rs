@@ -17,6 +17,7 @@ const OPEN: u64 = 0x1;
 const OPEN_OR_CREATE: u64 = 0x3;
 const GETATTR: u64 = 0x8;
 const LOOKUP: u64 = 0x10;
+const LAYOUT_INTENT: u64 = 0x400;
 
 /// Segments of an open.
 const RECORD: usize = 2;
@@ -44,8 +45,12 @@ pub mod flags {
     pub const DIRECTORY: u64 = 0o200_000;
     /// It is not to be given a layout yet.
     pub const WITHOUT_LAYOUT: u64 = 0o100_000_000;
-    /// The client says which layout it wants.
+    /// Its owner may open it whatever its mode, as the client has checked that.
+    pub const AS_OWNER: u64 = 0o200_000_000;
+    /// The client says which layout it wants, and the open fails if the file has one.
     pub const OWN_LAYOUT: u64 = 0o10_000_000_000;
+    /// What only Lustre's targets do: given objects, a file without a name, and a lease.
+    pub const SPECIAL: u64 = 0o20_000_000_000 | 0o400_000_000_000 | 0o1_000_000_000_000;
 
     pub(super) const BY_FID: u64 = 0o40_000_000;
 }
@@ -102,6 +107,15 @@ pub enum Subject<'a> {
     Name(Place<'a>),
 }
 
+impl<'a> Subject<'a> {
+    pub(super) fn decode(body: &InodeBody, name: &'a [u8]) -> Result<Self> {
+        match name {
+            [] | [0] => Ok(Self::Fid(body.second_fid.if_set().unwrap_or(body.fid))),
+            _ => Place::decode(body.fid, name).map(Self::Name),
+        }
+    }
+}
+
 /// Asks for a file's attributes, and a lock to keep them under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lookup<'a> {
@@ -149,7 +163,8 @@ pub struct Open<'a> {
     pub mode: u32,
     /// In a replay, what the target called the open.
     pub earlier_handle: u64,
-    /// In a replay, the layout that the file had, if any.
+    /// In a replay, the layout that the file had, if any. Otherwise, with [`flags::OWN_LAYOUT`], a
+    /// [`LayoutWish`](super::LayoutWish).
     pub earlier_layout: &'a [u8],
 }
 
@@ -186,7 +201,8 @@ impl<'a> Open<'a> {
         record.flags.set(self.flags | by_fid);
         let intent = U64::new(if self.has(flags::CREATE) { OPEN_OR_CREATE } else { OPEN });
         let named = and_string(and_empty(lock.and(&intent)?.and(&record)?, 2)?, name)?;
-        and_empty(named.and(&LAYOUT_ROOM)?, 4)
+        let layout = if self.has(flags::OWN_LAYOUT) { self.earlier_layout } else { &LAYOUT_ROOM };
+        and_empty(named.and(layout)?, 4)
     }
 
     /// Appends the reply to the segment of its lock: the file and its handle, unless it has failed.
@@ -228,6 +244,8 @@ pub enum Intent<'a> {
     Lookup(Lookup<'a>),
     /// An open.
     Open(Open<'a>),
+    /// A request for the layout of the file that the lock is on. That follows the lock in the reply.
+    Layout,
 }
 
 impl<'a> Intent<'a> {
@@ -235,15 +253,13 @@ impl<'a> Intent<'a> {
     pub fn decode(message: &'a Message) -> Result<Self> {
         let wants_all = match message.field::<U64>(1)?.get() {
             OPEN | OPEN_OR_CREATE => return Open::decode(message).map(Self::Open),
+            LAYOUT_INTENT => return Ok(Self::Layout),
             GETATTR => true,
             LOOKUP => false,
             _ => return Err(EOPNOTSUPP),
         };
         let (body, name): (InodeBody, _) = (message.field(2)?, message.segment(4)?);
-        let subject = match name {
-            [] | [0] => Subject::Fid(body.second_fid.if_set().unwrap_or(body.fid)),
-            _ => Subject::Name(Place::decode(body.fid, name)?),
-        };
+        let subject = Subject::decode(&body, name)?;
         Ok(Self::Lookup(Lookup { who: body.credentials(), subject, wants_all }))
     }
 }

@@ -12,6 +12,8 @@ use zerocopy::{
 };
 
 const MAGIC: u32 = 0x0bd1_0bd0;
+/// The version that has the name of a pool behind the header.
+const MAGIC_WITH_POOL: u32 = 0x0bd3_0bd0;
 /// The objects take a stripe each in turn.
 const ROUND_ROBIN: u32 = 1;
 
@@ -89,6 +91,51 @@ impl<'a> Layout<'a> {
         let mut bytes = Vec::from_slice(header.as_bytes())?;
         bytes.extend_from_slice(self.stripes.as_bytes())?;
         Ok(bytes)
+    }
+}
+
+/// The layout that the client of an open asks for. What it leaves out is up to the target.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LayoutWish {
+    /// The bytes in a stripe, which are a multiple of [`Self::STRIPE_UNIT`].
+    pub stripe_size: Option<u32>,
+    /// The number of objects, if there are so many targets. `u16::MAX` thus means all.
+    pub stripe_count: Option<u16>,
+    /// The index of the first object's target.
+    pub first_target: Option<u16>,
+}
+
+impl LayoutWish {
+    /// The least size of a stripe.
+    pub const STRIPE_UNIT: u32 = 64 << 10;
+
+    /// Checks a wish. Other kinds, such as those with pools or components, are `EOPNOTSUPP`.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let (header, rest) = Header::read_from_prefix(bytes).or(Err(EINVAL))?;
+        let is_plain =
+            header.magic == MAGIC || (header.magic == MAGIC_WITH_POOL && rest.first() == Some(&0));
+        if !is_plain || header.pattern.get() > ROUND_ROBIN {
+            return Err(EOPNOTSUPP);
+        }
+        let wish = Self {
+            stripe_size: Some(header.stripe_size.get()).filter(|&size| size != 0),
+            stripe_count: Some(header.stripe_count.get()).filter(|&count| count != 0),
+            first_target: Some(header.generation.get()).filter(|&index| index != u16::MAX),
+        };
+        (header.stripe_size.get() % Self::STRIPE_UNIT == 0).then_some(wish).ok_or(EINVAL)
+    }
+
+    /// The wish as it travels: a layout without objects.
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let header = Header {
+            magic: MAGIC.into(),
+            pattern: ROUND_ROBIN.into(),
+            stripe_size: self.stripe_size.unwrap_or(0).into(),
+            stripe_count: self.stripe_count.unwrap_or(0).into(),
+            generation: self.first_target.unwrap_or(u16::MAX).into(),
+            ..Header::default()
+        };
+        Vec::from_slice(header.as_bytes())
     }
 }
 

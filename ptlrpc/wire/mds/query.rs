@@ -5,6 +5,7 @@
 use super::{
     and_empty, and_string,
     attributes::{VALID_FID, VALID_LINK_TARGET},
+    intent::Subject,
     string, Attributes, Credentials, Fid, InodeBody, MAX_LINK_TARGET,
 };
 use crate::wire::{Message, Segments};
@@ -15,8 +16,11 @@ use zerocopy::little_endian::{U32, U64};
 /// Asks for a sequence for a client, and not for a range of them for a server.
 const FOR_CLIENT: u32 = 1;
 
+/// In an `MDS_GETXATTR`: one attribute is meant, and not the list of names.
+const VALID_ATTRIBUTE: u64 = 1 << 36;
+
 layouts! {
-    /// How full a target is; the reply to `MDS_STATFS`, whose request has no segments.
+    /// How full a target is; the reply to `MDS_STATFS` and `OST_STATFS`, whose requests have no segments.
     pub struct Statfs {
         kind: U64,
         /// Its size.
@@ -117,4 +121,39 @@ pub fn link_target(reply: &Message) -> Result<&[u8]> {
 /// The reply to any other `MDS_GETATTR`.
 pub fn getattr_reply(file: &Attributes, layout: &[u8]) -> Result<Segments> {
     and_empty(InodeBody::describing(file).and_layout(Segments::default(), layout)?, 4)
+}
+
+/// Checks an `MDS_GETATTR_NAME` from a peer. Its reply is that of an `MDS_GETATTR`.
+pub fn decode_getattr_name(message: &Message) -> Result<(Credentials, Subject<'_>)> {
+    let body: InodeBody = message.field(0)?;
+    Ok((body.credentials(), Subject::decode(&body, message.segment(2)?)?))
+}
+
+/// The segments of an `MDS_GETXATTR`.
+pub struct AttributeRequest<'a> {
+    /// The file.
+    pub fid: Fid,
+    /// The attribute, unless the list of their names is wanted.
+    pub name: Option<&'a [u8]>,
+    /// With none, only the length is wanted.
+    room: usize,
+}
+
+impl<'a> AttributeRequest<'a> {
+    /// The attribute that is a file's layout.
+    pub const LAYOUT: &'static [u8] = b"trusted.lov";
+
+    /// Checks a request from a peer.
+    pub fn decode(message: &'a Message) -> Result<Self> {
+        let body: InodeBody = message.field(0)?;
+        let name = body.has(VALID_ATTRIBUTE).then(|| string(message.segment(2)?)).transpose()?;
+        Ok(Self { fid: body.fid, name, room: body.extra_len.get() as usize })
+    }
+
+    /// The reply that has `value`.
+    pub fn reply(&self, value: &[u8]) -> Result<Segments> {
+        let mut body = InodeBody::default();
+        (body.valid, body.extra_len) = (VALID_ATTRIBUTE.into(), (value.len() as u32).into());
+        Segments::of(&body)?.and(if self.room == 0 { &[][..] } else { value })
+    }
 }

@@ -26,6 +26,8 @@ const SETS_SIZE: u64 = 0x8;
 const SETS_ATIME: [u64; 2] = [0x10, 0x80];
 const SETS_MTIME: [u64; 2] = [0x20, 0x100];
 const SETS_CTIME: u64 = 0x40 | 0x2000;
+/// The flags of `chattr`, and a project.
+const SETS_UNKNOWN: u64 = 0x400 | 0x1_0000;
 
 /// A list of locks that the client gives back on the way, with none in it.
 const NO_CANCELS: [u8; 104] = [0; 104];
@@ -266,6 +268,10 @@ impl<'a> Reint<'a> {
         let (time, operation) = match head.operation.get() {
             SETATTR => {
                 let record: SetattrRecord = message.field(0)?;
+                let sets_layout = message.segment(3).is_ok_and(|layout| !layout.is_empty());
+                if sets_layout || record.valid.get() & SETS_UNKNOWN != 0 {
+                    return Err(EOPNOTSUPP);
+                }
                 (
                     record.ctime,
                     Operation::SetAttributes(head.fid, AttributeChanges::decode(&record)),
@@ -331,6 +337,15 @@ impl<'a> Reint<'a> {
             }
         };
         and_empty(segments.and(&NO_CANCELS)?, contexts)
+    }
+
+    /// The segment that lists the locks which the client gives back on the way.
+    pub fn cancels_segment(&self) -> usize {
+        match self.operation {
+            Operation::Unlink { .. } => 3,
+            Operation::Create(..) | Operation::Link(..) => 4,
+            Operation::SetAttributes(..) | Operation::Rename(..) => 5,
+        }
     }
 
     /// The reply, which describes `file` if that has been made or has had its attributes set.

@@ -93,6 +93,7 @@ fn check_intent(message: &Message) -> Option<String> {
             }
             Some(format!("open {} {}", open.place.map_or("-".into(), name), open.fid))
         }
+        Ok(Intent::Layout) => None,
         Err(error) => {
             assert_eq!(error, libcfs::error::code::EOPNOTSUPP);
             None

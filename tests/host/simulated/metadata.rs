@@ -2,10 +2,12 @@
 
 //! A metadata target and its clients.
 
+mod file_locks;
 mod locks;
 mod model;
 mod objects;
 mod permissions;
+mod raw;
 mod recovery;
 mod stores;
 mod tags;
