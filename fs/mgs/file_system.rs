@@ -100,7 +100,10 @@ impl Number {
         let (reader, writer) = (file_system.clone(), file_system.clone());
         let show = move |out: &mut Text| writeln!(out, "{}", get(&reader.script.lock()));
         files.setting(name, show, move |text| {
-            let value = text.parse().ok().filter(|it| (unit..=most).contains(it) && it % unit == 0);
+            let value = text
+                .parse::<u32>()
+                .ok()
+                .filter(|it| (unit..=most).contains(it) && it.checked_rem(unit) == Some(0));
             let value = value.ok_or_else(|| {
                 refuse!(EINVAL, "{name}: {text:?} is refused: expected {unit} to {most}, by {unit}")
             })?;

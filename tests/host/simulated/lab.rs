@@ -97,5 +97,7 @@ impl Cluster {
 
 #[track_caller]
 pub(crate) fn assert_between(low: f64, value: f64, high: f64) {
+    // Times are whole nanoseconds, which a difference of two floating-point numbers is not quite.
+    let value = (value * 1e9).round() / 1e9;
     assert!((low..=high).contains(&value), "{value} is not between {low} and {high}");
 }
