@@ -140,6 +140,11 @@ impl Export {
         self.session.lock().link.client_nid
     }
 
+    /// Whether the client is one of ours, and not Lustre's.
+    pub fn has_extensions(&self) -> bool {
+        self.session.lock().link.agreed.has_extensions()
+    }
+
     /// The target.
     pub fn target(&self) -> &Target {
         &self.target

@@ -46,6 +46,11 @@ pub trait TargetObserver: Send + Sync {
     fn max_changes(&self) -> u16 {
         8
     }
+
+    /// The space that is promised to a client which connects and asks, if the target promises any.
+    fn grant(&self, _export: &Export) -> Option<u32> {
+        None
+    }
 }
 
 /// The connections of one target.

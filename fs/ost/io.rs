@@ -3,7 +3,7 @@
 //! Reads and writes. For a client without a lock the target takes one, but only for the step in the
 //! store: the data moves before or after, so that such clients do not wait for each other's.
 
-use crate::{attributes, ObjectTarget, MAX_REQUEST};
+use crate::{attributes, checksum::adler32, ObjectTarget, MAX_REQUEST};
 use ldlm::{Claim, Extent, LocalLock, Mode, Namespace};
 use libcfs::{
     payload::Payload,
@@ -13,7 +13,7 @@ use libcfs::{
 use osd::Span;
 use ptlrpc::{
     wire::{
-        ost::{Attributes, IoRequest, BULK_PORTAL},
+        ost::{Attributes, IoExtent, IoRequest, BULK_PORTAL},
         Segments,
     },
     Incoming, Response,
@@ -39,8 +39,9 @@ pub(crate) async fn read(
     let data = target.storage.store.read(io.object.number(), &spans.try_vec()?)?;
     drop(lock);
     let len = data.len();
-    let response = Response::new(Segments::of(&Attributes::naming(io.object))?.and(b"")?);
-    if len > 0 {
+    let response = Response::new(Segments::of(&account(target, request, &[], &data)?)?.and(b"")?);
+    // Lustre's clients wait for a transfer even if it has no bytes.
+    if len > 0 || !request.export()?.has_extensions() {
         request.send_bulk(BULK_PORTAL, data).await?;
     }
     Ok(response.with_count(len))
@@ -79,7 +80,8 @@ pub(crate) async fn write(
         change.make_synchronous();
     }
     let statuses = Vec::filled(U32::ZERO, io.extents.len())?;
-    let segments = Segments::of(&Attributes::naming(io.object))?.and(&statuses[..])?;
+    let segments =
+        Segments::of(&account(target, request, io.extents, &data)?)?.and(&statuses[..])?;
     let export = request.export()?;
     let answer = attributes::apply_with_times(
         target,
@@ -97,6 +99,28 @@ pub(crate) async fn write(
     )?;
     drop((lock, room));
     answer.await
+}
+
+/// The attributes in the reply to a request that moves `data` and has `written` extents: a checksum,
+/// by which the client knows to send it again, and more space. A replay had its space before.
+fn account(
+    target: &ObjectTarget,
+    request: &Incoming,
+    written: &[IoExtent],
+    data: &Payload,
+) -> Result<Attributes> {
+    let (asked, export) = (request.message.field::<Attributes>(0)?, request.export()?.handle());
+    let (mut reply, grants) = (Attributes::naming(asked.object()), &target.backend.grants);
+    if asked.wants_checksum() {
+        reply = reply.with_checksum(adler32(data));
+    }
+    if !request.is_replay() && grants.lock().concern(export) {
+        let (report, space) = (asked.grant_report(), target.storage.store.statfs()?);
+        let more =
+            grants.lock().settle(export, report.unwrap_or_default(), written, space.available)?;
+        reply = report.map_or(reply, |_| reply.with_grant(more));
+    }
+    Ok(reply)
 }
 
 /// A replay needs a lock too: if it is late, others may have cached the object since.

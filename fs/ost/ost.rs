@@ -7,30 +7,35 @@
 #![recursion_limit = "256"]
 
 mod attributes;
+mod checksum;
+mod grants;
 mod handler;
 mod io;
 mod params;
 
+use grants::Grants;
 use handler::OstHandler;
 use ldlm::{wire::ValueBlock, ResourceName};
 use libcfs::{files::Files, module, prelude::*, sync::Semaphore};
-use obdclass::{Device, Obd};
+use obdclass::{Device, Handle, Obd};
 use params::Params;
 use ptlrpc::{
     wire::{
         ost::{self, ObjectId},
         Opcode,
     },
-    Service, ServiceSpec,
+    Export, Service, ServiceSpec,
 };
 use tgt::{Backend, Hosted, Storage, Targets};
 
 /// Room for a write with all its extents.
 const MAX_REQUEST: usize = 16 * 1024;
 
+/// What an object target has besides its store and its locks.
 struct Objects {
     /// Held from reading an object's times until the change is applied.
     times_turn: Mutex<()>,
+    grants: Mutex<Grants>,
 }
 
 type ObjectTarget = Hosted<Objects>;
@@ -44,7 +49,7 @@ impl Backend for Objects {
     }
 
     fn start(_: &Arc<Storage>, _: &mut Device) -> Result<Self> {
-        Ok(Self { times_turn: new_mutex!(())? })
+        Ok(Self { times_turn: new_mutex!(())?, grants: new_mutex!(Grants::default())? })
     }
 
     fn object_of(resource: ResourceName) -> u128 {
@@ -53,6 +58,17 @@ impl Backend for Objects {
 
     fn value_block(storage: &Storage, object: u128) -> Result<ValueBlock> {
         attributes::read(&storage.store, object)
+    }
+
+    fn client_gone(&self, export: Handle) {
+        self.grants.lock().forget(export);
+    }
+
+    fn grant(&self, storage: &Storage, export: &Export) -> Option<u32> {
+        let available = storage.store.statfs().map_or(0, |space| space.available);
+        let mut grants = self.grants.lock();
+        // An export that closes after this check is forgotten after we have released `grants`.
+        (!export.is_closed()).then(|| grants.connect(export.handle(), available))?.ok()
     }
 }
 

@@ -6,7 +6,7 @@ use crate::{storage::Settings, Storage};
 use ldlm::{wire::ValueBlock, Namespace, ResourceName, ResourceOwner};
 use libcfs::{collections::Map, files::Files, module, prelude::*, task::block_on};
 use obdclass::{Device, DeviceSet, DeviceType, Handle, Obd, Uuid};
-use ptlrpc::{Departure, History, Incoming, Target, TargetObserver};
+use ptlrpc::{Departure, Export, History, Incoming, Target, TargetObserver};
 
 /// What makes one kind of target.
 pub trait Backend: Sized + Send + Sync + 'static {
@@ -43,6 +43,11 @@ pub trait Backend: Sized + Send + Sync + 'static {
     fn max_changes(&self) -> u16 {
         8
     }
+
+    /// As for [`TargetObserver`].
+    fn grant(&self, _storage: &Storage, _export: &Export) -> Option<u32> {
+        None
+    }
 }
 
 /// A running target.
@@ -70,6 +75,10 @@ impl<B: Backend> TargetObserver for Hosted<B> {
 
     fn max_changes(&self) -> u16 {
         self.backend.max_changes()
+    }
+
+    fn grant(&self, export: &Export) -> Option<u32> {
+        self.backend.grant(&self.storage, export)
     }
 }
 

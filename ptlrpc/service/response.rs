@@ -40,6 +40,10 @@ impl Response {
         self.shared.as_deref().unwrap_or(&self.own)
     }
 
+    pub(crate) fn set_segments(&mut self, segments: Segments) {
+        (self.own, self.shared) = (segments, None);
+    }
+
     pub(super) fn failure(error: Error) -> Self {
         Self { status: error.status(), ..Self::default() }
     }

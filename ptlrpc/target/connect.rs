@@ -75,6 +75,10 @@ impl Target {
         };
         drop(session);
         drop(clients);
+        let observer = target.observer().filter(|_| request.data.wants_grant());
+        if let Some(bytes) = observer.and_then(|observer| observer.grant(&export)) {
+            response.set_segments(Segments::of(&link.agreed.with_grant(bytes))?);
+        }
         Ok((export, response))
     }
 

@@ -22,6 +22,7 @@ pub const LATE: u32 = 1 << 31;
 /// 2.17.0, the release of Lustre whose protocol this is.
 const VERSION: u32 = 0x0211_0000;
 
+const GRANTS: u64 = 1 << 3;
 const NID_LISTS: u64 = 1 << 6;
 const BULK_SIZE: u64 = 1 << 18;
 const SERVER_LOCKS: u64 = 1 << 4;
@@ -112,6 +113,16 @@ impl ConnectData {
             agreed.flags &= !PINGLESS;
         }
         agreed
+    }
+
+    /// Whether the client caches only as much as the target has promised it space for.
+    pub(crate) fn wants_grant(&self) -> bool {
+        self.flags.get() & GRANTS != 0
+    }
+
+    /// The same answer, which promises space for `bytes`.
+    pub(crate) fn with_grant(self, bytes: u32) -> Self {
+        Self { flags: self.flags | GRANTS, grant: bytes.into(), ..self }
     }
 
     /// What both this stack and the sender of `self` can do.

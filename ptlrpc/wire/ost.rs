@@ -26,6 +26,10 @@ const SERVER_LOCK: u32 = 0x200;
 
 /// The same among the flags of a truncate.
 const TRUNCATE_WITHOUT_LOCK: u32 = 0x800;
+/// In an extent: it takes space that the target has promised.
+const FROM_GRANT: u32 = 0x20;
+/// Among the flags of a read or a write: the kind of its checksum.
+const ADLER: u32 = 0x2000;
 
 const VALID_ID: u64 = 1;
 /// For the times in their order: mtime, atime and ctime.
@@ -33,7 +37,9 @@ const VALID_TIMES: [u64; 3] = [1 << 2, 1 << 1, 1 << 3];
 const VALID_SIZE: u64 = 1 << 4;
 const VALID_BLOCKS: u64 = 1 << 5;
 const VALID_FLAGS: u64 = 1 << 11;
+const VALID_CHECKSUM: u64 = 1 << 20;
 const VALID_SEQUENCE: u64 = 1 << 24;
+const VALID_GRANT: u64 = 1 << 27;
 
 layouts! {
     /// Names an object.
@@ -51,9 +57,15 @@ layouts! {
         times: [I64; 3],
         /// Its sectors. In a sync or a truncate, the last byte that is meant.
         pub blocks: U64,
-        grant_and_owners: [U64; 3],
+        grant: U64,
+        block_size: U32,
+        grant_wanted: U32,
+        owners: [U32; 2],
         flags: U32,
-        rest: [U32; 27],
+        checksum: U32,
+        parent_object: U32,
+        grant_dropped: U32,
+        rest: [U64; 12],
     }
 
     /// The object of a read or write, and how many extents follow.
@@ -116,6 +128,17 @@ pub struct Times {
     pub ctime: Option<i64>,
 }
 
+/// What a read or a write says of the space that its client has been promised, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct GrantReport {
+    /// What the client has not used yet.
+    pub unused: u64,
+    /// What it would like that to be.
+    pub wanted: u32,
+    /// What it has used for data that it will not send after all.
+    pub dropped: u32,
+}
+
 impl Attributes {
     /// Nothing but the name of `object`.
     pub fn naming(object: ObjectId) -> Self {
@@ -154,6 +177,28 @@ impl Attributes {
         self.has(VALID_FLAGS) && self.flags.get() & TRUNCATE_WITHOUT_LOCK != 0
     }
 
+    /// What the client of a read or a write says of its grant, if anything.
+    pub fn grant_report(&self) -> Option<GrantReport> {
+        let (wanted, dropped) = (self.grant_wanted.get(), self.grant_dropped.get());
+        self.has(VALID_GRANT).then_some(GrantReport { unused: self.grant.get(), wanted, dropped })
+    }
+
+    /// The same in a reply that promises `bytes` more.
+    pub fn with_grant(self, bytes: u64) -> Self {
+        Self { valid: self.valid | VALID_GRANT, grant: bytes.into(), ..self }
+    }
+
+    /// Whether the client of a read or a write will compare the checksum of its data with the reply's.
+    pub fn wants_checksum(&self) -> bool {
+        self.has(VALID_CHECKSUM)
+    }
+
+    /// The same in a reply whose data has the Adler-32 `sum`. Other kinds have to be agreed on.
+    pub fn with_checksum(self, sum: u32) -> Self {
+        let valid = self.valid | VALID_CHECKSUM | VALID_FLAGS;
+        Self { valid, flags: self.flags | ADLER, checksum: sum.into(), ..self }
+    }
+
     fn has(&self, valid: u64) -> bool {
         self.valid.get() & valid != 0
     }
@@ -168,6 +213,11 @@ impl IoExtent {
     /// `len` bytes from `offset` on.
     pub fn new(offset: u64, len: u32) -> Self {
         Self { offset: offset.into(), len: len.into(), flags: 0.into() }
+    }
+
+    /// Whether it takes space that the target has promised.
+    pub fn is_from_grant(&self) -> bool {
+        self.flags.get() & FROM_GRANT != 0
     }
 
     /// The same bytes, for a client that has no lock on them.

@@ -14,7 +14,7 @@ const NID: &str = "10.0.0.1@tcp";
 /// Scripts for the client. `one` and `two` are mounts of their own, each with its own caches.
 const PRELUDE: &str = r#"set -o pipefail; one=/mnt/lustre two=/mnt/lustre2
 same() { [ "$1" = "$2" ] || { echo "expected '$1', and not '$2'"; false; }; }
-fails() { local text=$1 out; shift; if out=$("$@" 2>&1); then false; else grep "$text" <<<"$out"; fi; }
+fails() { local out; ! out=$("${@:2}" 2>&1) && [[ $out = *$1* ]] || same "$1" "$out"; }
 as_user() { setpriv --reuid 500 --regid 500 --clear-groups "$@"; }
 "#;
 
@@ -30,6 +30,12 @@ for file in /tmp/data $two/striped; do truncate -s 300001 $file; echo more >>$fi
 cmp /tmp/data $one/striped
 dd if=$one/striped of=$one/direct bs=128K count=2 iflag=direct oflag=direct conv=fsync
 cmp -n 262144 /tmp/data $two/direct
+same 0 $(dd if=$two/direct bs=4K skip=100 count=1 iflag=direct | wc -c)
+lfs setstripe -c 2 -S 64K $one/sparse; truncate -s 1M $one/sparse; cmp -n 1048576 /dev/zero $two/sparse
+echo x | dd of=$one/hole bs=4K seek=300; truncate -s 1M $two/hole; cmp $one/hole $one/sparse
+rm $one/hole $one/sparse
+python3 -c "import mmap; f = open('$one/direct', 'r+b'); mmap.mmap(f.fileno(), 0)[-6:] = b'mapped'"
+same mapped $(tail -c 6 $two/direct)
 cp /bin/echo $one/program; same ran $($two/program ran)
 lfs df $one | grep OST0001; [ $(stat -f -c %b $one) -gt 0 ]
 "#;
@@ -43,7 +49,7 @@ mv $two/tree/sub $two/tree/moved; fails 'No such file' cat $one/tree/soft
 same 'hard moved pipe soft' "$(ls $one/tree | xargs)"
 mkdir $one/many; (cd $one/many; seq -f 'a-name-that-fills-pages-sooner-%g' 200 | xargs touch)
 same 200 $(ls -l $two/many | grep -c a-name); rm -r $two/many $two/tree
-exec 3<$one/direct; rm $two/direct; cmp -n 262144 /tmp/data - <&3; exec 3<&-
+exec 3<$one/direct; rm $two/direct; cmp -n 200000 /tmp/data - <&3; exec 3<&-
 same 'program striped' "$(ls $one | xargs)"
 "#;
 
@@ -53,7 +59,8 @@ same '1000000000 7 8 640' "$(stat -c '%Y %u %g %a' $two/file)"
 echo more >>$one/file; [ $(stat -c %Y $two/file) -gt 1000000000 ]
 fails 'Permission denied' as_user cat $two/file
 chmod 666 $one/file; as_user touch $two/file; as_user truncate -s 2 $two/file; same te $(cat $one/file)
-fails 'not supported' lfs setstripe -c 2 $one
+# The library turns EOPNOTSUPP into this.
+fails 'Inappropriate ioctl' lfs setstripe -E 1M -E -1 $one/components
 "#;
 
 fn start_targets(server: &mut Host, ost_count: usize) -> Result<()> {

@@ -11,7 +11,7 @@ mod metadata;
 mod pcap;
 
 use ksocklnd::wire::{ConnectRequest as AcceptorRequest, Frame, Hello};
-use ldlm::wire::{Description, LockReply, LockRequest, RawDescription};
+use ldlm::wire::{Description, FileDescription, LockReply, LockRequest, RawDescription};
 use ldlm::Part;
 use libcfs::payload::Payload;
 use libtest_mimic::{Arguments, Trial};
@@ -124,6 +124,9 @@ fn check_rpc(bytes: &[u8], portal: u32, counts: &mut Counts) {
 
     counts.story.extend(metadata::check(&message, portal));
     let mut check_lock = |raw: RawDescription| {
+        if let Ok(file_lock) = FileDescription::decode(&raw) {
+            return assert_eq!(file_lock.encode().as_bytes(), raw.as_bytes());
+        }
         let Ok(description) = Description::decode(&raw) else { return };
         // Behind its bits, an inode's lock has hints that we do not take.
         let len = if let Part::Bits(_) = description.claim.part { 56 } else { size_of_val(&raw) };

@@ -22,4 +22,14 @@ test_clients_make_files_within_their_limits_and_all_unloads_under_them() {
 	rmmod mdt
 }
 
+test_a_client_reads_the_configuration_and_both_modules_unload() {
+	modprobe mgs
+	lctl set_param 'mgs.start=lustre lustre-MDT0000 192.0.2.1@tcp' mgc.query=192.0.2.1@tcp:/lustre
+	same 'lustre-MDT0000 0 192.0.2.1@tcp' bash -c 'lctl get_param -n mgc.query | tail -n 1'
+	refused 'No such file' lctl set_param mgc.query=192.0.2.1@tcp:/other
+	logged 'knows none of that name'
+	modprobe -r mgs
+	same '' loaded
+}
+
 run_tests

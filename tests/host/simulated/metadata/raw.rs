@@ -170,3 +170,19 @@ fn an_object_has_the_times_of_its_latest_change_and_takes_space_until_it_is_dest
     send(Opcode::OST_DESTROY, named);
     assert_eq!((glimpse(), free()), ((0, 0, 0), at_first));
 }
+
+#[test]
+#[ignore = "takes too long for every run"]
+fn a_directory_of_a_hundred_thousand_entries_lists_completely_after_a_restart() {
+    let fs = FileSystem::new();
+    let (node, all) = (fs.client(1), (0..100_000).map(|index| format!("{index:06}")));
+    let made = all.clone();
+    node.run(|client| async move {
+        for name in made {
+            make(&client, top(&name)).await?;
+        }
+        Ok(())
+    });
+    fs.crash();
+    assert!(node.run(|it| async move { names(&it, Fid::ROOT).await }).into_iter().eq(all));
+}
