@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Deaths that a fabric reports, and how they reach servers that are not on it.
+//! Deaths that a fabric reports or a reboot reveals, and how they reach servers on other nets.
 //!
 //! A router keeps a log of them. A server reads what is new in it after each router ping, and the
 //! router nudges those who have read it before. So a lost message only delays the news.
@@ -141,7 +141,7 @@ impl Lnet {
         for to in unaware {
             let _ = Self::put(
                 this,
-                Put { from: None, to, aim: aim(0), payload: Payload::default() },
+                Put { from: None, via: None, to, aim: aim(0), payload: Payload::default() },
                 None,
             );
         }
@@ -185,7 +185,7 @@ impl Lnet {
         for _ in 0..=MAX_DEATHS / BATCH {
             let read = Self::get(
                 this,
-                Get { from: None, to: gateway, aim: aim(cursor.0.next.get()), sink },
+                Get { from: None, via: None, to: gateway, aim: aim(cursor.0.next.get()), sink },
             )?;
             let limit = this.params.router_ping_timeout.seconds();
             let Event::Replied(answer) = within(limit, read.next_event()).await? else {

@@ -5,7 +5,7 @@
 //! Incoming bytes land in fresh memory, which an event then hands over. So a message that comes
 //! after its descriptor was dropped can overwrite nothing, and unlinking never has to wait.
 
-use crate::{portals::Link, Lnet, Nid};
+use crate::{portals::Link, Lnet, Nid, Way};
 use libcfs::{
     collections::Deque,
     payload::{Buffer, Payload},
@@ -66,6 +66,8 @@ pub struct Arrival {
     pub source: Nid,
     /// Which of this node's NIDs it was sent to.
     pub destination: Nid,
+    /// The router that it came through, and that an answer should go back by.
+    pub via: Option<Nid>,
     /// Its match bits.
     pub match_bits: u64,
     /// The offset that it was aimed at.
@@ -120,9 +122,15 @@ pub struct Descriptor {
     pub(crate) lnet: Arc<Lnet>,
     pub(crate) mailbox: Arc<Mailbox>,
     pub(crate) link: Link,
+    pub(crate) way: Option<Way>,
 }
 
 impl Descriptor {
+    /// The path of the PUT or GET that it was made for.
+    pub fn way(&self) -> Option<Way> {
+        self.way
+    }
+
     /// Waits for the next event. Nothing is lost by giving up the wait.
     pub async fn next_event(&self) -> Event {
         self.mailbox.events.wait_for(|events| events.as_mut()?.pop_front()).await

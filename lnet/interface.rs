@@ -6,6 +6,10 @@ use crate::{
     config::NetSpec,
     dialer,
     driver::{Link, Settings},
+    failover::{
+        backlog::{self, Backlog},
+        far_side,
+    },
     message::Outgoing,
     peer::{Connection, Peer, Role},
     route::Report,
@@ -15,6 +19,7 @@ use crate::{
 
 use libcfs::{
     collections::Map,
+    future::first_of,
     module::Pinned,
     prelude::*,
     sync::Semaphore,
@@ -31,6 +36,7 @@ pub struct Interface {
     pub(crate) credits: Semaphore,
     pub(crate) settings: Settings,
     pub(crate) status: Status,
+    pub(crate) backlog: Backlog,
     peers: Mutex<Map<Nid, Arc<Peer>>>,
 
     tasks: Scope,
@@ -57,13 +63,15 @@ impl Interface {
             credits: Semaphore::new(settings.credits)?,
             settings,
             status: Status::new()?,
+            backlog: Backlog::new()?,
             peers: new_mutex!(Map::new())?,
 
             tasks: Scope::new()?,
             link,
             _driver: pinned,
         })?;
-        let started = this.tasks.spawn(status::watch(this.clone()));
+        let as_router = first_of(far_side::watch(this.clone()), backlog::reassure(this.clone()));
+        let started = this.tasks.spawn(first_of(status::watch(this.clone()), as_router));
         started.and_then(|()| this.link.start(&this)).inspect_err(|_| this.close())?;
         Ok(this)
     }
@@ -101,7 +109,13 @@ impl Interface {
             return Err(EPROTO);
         }
         let mut peers = this.peers.lock();
-        Connection::new(this, Self::peer(this, &mut peers, nid)?, incarnation, role)
+        let peer = Self::peer(this, &mut peers, nid)?;
+        // Only an older one: the hello of a boot that is long gone may have waited in a queue.
+        let former = peer.incarnation().filter(|&known| known < incarnation);
+        let connection = Connection::new(this, peer, incarnation, role);
+        drop(peers);
+        former.inspect(|&incarnation| Lnet::note_death(&this.lnet, Death { nid, incarnation }));
+        connection
     }
 
     /// Queues `message` for the neighbour `nid`.
@@ -183,6 +197,12 @@ impl Interface {
     /// `nid` is known to be alive. If it is a gateway, it is used again without waiting for a ping.
     pub fn declare_alive(&self, nid: Nid) {
         self.lnet.report(nid, Report::Alive);
+    }
+
+    /// The whole net has been paused, or has resumed. A router tells its other neighbours.
+    pub fn set_paused(&self, is_paused: bool) {
+        self.status.set_paused(is_paused);
+        Lnet::announce_doubts(&self.lnet, self.nid);
     }
 
     /// Whatever has failed lately was the fault of the net, and of no peer.

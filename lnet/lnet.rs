@@ -17,6 +17,7 @@ mod buffers;
 mod deaths;
 mod descriptor;
 mod dialer;
+mod failover;
 mod fault;
 mod files;
 mod interface;
@@ -37,6 +38,7 @@ mod status;
 
 pub use deaths::Death;
 pub use descriptor::{Arrival, Descriptor, Event, Memory, Sink};
+pub use failover::Way;
 pub use nid::{Net, NetType, Nid};
 pub use portals::MatchEntry;
 pub use send::{Get, Put};

@@ -57,6 +57,10 @@ impl Net {
         NetType((self.0 >> 16) as u16)
     }
 
+    pub(crate) fn raw(self) -> u32 {
+        self.0
+    }
+
     pub(crate) fn successor(self) -> Option<Self> {
         self.0.checked_add(1).map(Self)
     }

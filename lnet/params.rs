@@ -23,6 +23,8 @@ libcfs::parameters! {
     router_ping_timeout: Number = Spec::number(50, 1, DAY).writable();
     /// Stop using a router for a net on which it reports its interface down.
     avoid_asym_router_failure: Number = Spec::number(1, 0, 1).writable();
+    /// Probe a router while traffic through it is overdue, and move that traffic if it fails.
+    fast_failover: Number = Spec::number(1, 0, 1).writable();
     /// Treat routers as dead until they have answered a ping.
     check_routers_before_use: Number = Spec::number(0, 0, 1);
     /// Treat a router as dead as soon as its driver cannot reach it.

@@ -8,11 +8,11 @@ use crate::{
     receive::Incoming,
     route::Report,
     wire::Header,
-    Nid,
+    Net, Nid,
 };
 use core::{
     future::Future,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
 };
 use libcfs::{
     collections::Deque,
@@ -34,6 +34,10 @@ pub(crate) struct Peer {
     links: Monitor<Links>,
     /// When anything last came from it, or else when it was first needed.
     last_alive: AtomicU64,
+    /// When it last passed on another node's message, and from which net.
+    last_relayed: (AtomicU64, AtomicU32),
+    /// Its latest ping has asked for our interfaces' flags.
+    pub(crate) takes_doubts: AtomicBool,
 }
 
 #[derive(Default)]
@@ -76,6 +80,8 @@ impl Peer {
             credits: Semaphore::new(interface.settings.peer_credits)?,
             buffer_credits: Semaphore::new(interface.settings.peer_buffer_credits)?,
             last_alive: now().as_nanos().into(),
+            last_relayed: Default::default(),
+            takes_doubts: false.into(),
             queue: new_monitor!(Queue::default())?,
             links: new_monitor!(Links::default())?,
         })
@@ -131,6 +137,17 @@ impl Peer {
 
     pub(crate) fn last_alive(&self) -> Instant {
         Instant::from_nanos(self.last_alive.load(Relaxed))
+    }
+
+    pub(crate) fn note_relayed(&self, from: Net) {
+        self.last_relayed.0.store(self.last_alive.load(Relaxed), Relaxed);
+        self.last_relayed.1.store(from.raw(), Relaxed);
+    }
+
+    /// When it last passed on a message, if that was from `net`, or else long ago.
+    pub(crate) fn last_relayed(&self, net: Net) -> Instant {
+        let (nanos, from) = &self.last_relayed;
+        Instant::from_nanos(if from.load(Relaxed) == net.raw() { nanos.load(Relaxed) } else { 0 })
     }
 
     pub(crate) fn pardons(&self) -> u64 {

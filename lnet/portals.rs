@@ -83,7 +83,7 @@ impl Lnet {
             return Err(EEXIST);
         }
         table.entries.insert(link, Entry { peer: entry.peer, mailbox: mailbox.clone() })?;
-        Ok(Descriptor { lnet: this.clone(), mailbox, link })
+        Ok(Descriptor { lnet: this.clone(), mailbox, link, way: None })
     }
 
     /// Offers `memory` to the ACK or REPLY from `peer` that quotes the handle.
@@ -98,6 +98,9 @@ impl Lnet {
         let (cookie, incarnation) = (table.last_cookie, this.portals.incarnation);
         let link = Link::Bound { cookie };
         table.entries.insert(link, Entry { peer: Some(peer), mailbox: mailbox.clone() })?;
-        Ok((Descriptor { lnet: this.clone(), mailbox, link }, Handle { incarnation, cookie }))
+        Ok((
+            Descriptor { lnet: this.clone(), mailbox, link, way: None },
+            Handle { incarnation, cookie },
+        ))
     }
 }

@@ -5,13 +5,16 @@
 use crate::{
     deaths,
     descriptor::{Arrival, Event, Mailbox, Sink},
+    failover::backlog::Waiting,
     fault::Faults,
     interface::Interface,
     peer::Peer,
     wire::{Command, Header, PingInfo},
     Lnet, Nid,
 };
+use core::{future::pending, sync::atomic::Ordering::Relaxed};
 use libcfs::{
+    future::first_of,
     payload::{Buffer, Payload, PAGE_SIZE},
     prelude::*,
     sync::Permit,
@@ -35,9 +38,35 @@ pub struct Incoming {
     lnet: Arc<Lnet>,
     /// The interface that it came by.
     local: Nid,
+    /// The router that it came through.
+    via: Option<Nid>,
     header: Header,
     buffer: Buffer,
     fate: Fate,
+    _waiting: Option<Waiting>,
+}
+
+/// If this or the payload may take a while, `waiting` is left with the peer's place in the backlog.
+async fn acquire_buffer(
+    interface: &Interface,
+    peer: &Peer,
+    len: usize,
+    waiting: &mut Option<Waiting>,
+) -> [Permit; 2] {
+    let lnet = &interface.lnet;
+    let is_told = lnet.params.fast_failover.is_on() && peer.takes_doubts.load(Relaxed);
+    let mut join = || {
+        *waiting = waiting.take().or_else(|| is_told.then(|| interface.backlog.add(peer.nid))?)
+    };
+    if len > PAGE_SIZE {
+        join();
+    }
+    let credits = async { [peer.buffer_credits.acquire().await, lnet.buffers.acquire(len).await] };
+    first_of(credits, async {
+        join();
+        pending().await
+    })
+    .await
 }
 
 impl Incoming {
@@ -51,22 +80,24 @@ impl Incoming {
             return Err(EPROTO);
         }
         interface.status.note_traffic();
+        let via = Some(peer.nid).filter(|&nid| nid != source);
+        if via.is_some() {
+            peer.note_relayed(source.net());
+        }
 
+        let mut waiting = None;
         let fate = if lnet.is_own(destination) {
             recipient(&lnet, &header).map_or(Fate::Drop, Fate::Deliver)
         } else if lnet.is_router() && destination.net() != net {
             match lnet.interface_on(destination.net()).is_some_and(|far| far.refuses(destination)) {
                 true => Fate::Drop,
-                false => Fate::Forward([
-                    peer.buffer_credits.acquire().await,
-                    lnet.buffers.acquire(len).await,
-                ]),
+                false => Fate::Forward(acquire_buffer(interface, peer, len, &mut waiting).await),
             }
         } else {
             error!("{} sent a message for {destination}, which we do not route to", peer.nid);
             Fate::Drop
         };
-        Self::with_room(lnet, interface.nid(), header, fate)
+        Ok(Self { via, _waiting: waiting, ..Self::with_room(lnet, interface.nid(), header, fate)? })
     }
 
     pub(crate) fn reply_to(lnet: &Arc<Lnet>, get: &Header) -> Result<Self> {
@@ -85,7 +116,7 @@ impl Incoming {
         };
         let by_size = if len < 1024 { Sink::Bytes(len) } else { Sink::Pages(len) };
         let buffer = sink.unwrap_or(by_size).allocate(len)?;
-        Ok(Self { buffer, lnet, local, header, fate })
+        Ok(Self { buffer, lnet, local, via: None, header, fate, _waiting: None })
     }
 
     /// Room for exactly the payload that the header announced.
@@ -119,7 +150,7 @@ impl Incoming {
             lnet.stats.dropped.count(header.payload_len as usize);
             return None;
         };
-        let source = hand_over(&lnet, recipient, &header, Payload::default())?;
+        let source = hand_over(&lnet, recipient, &header, None, Payload::default())?;
         let answer = source.slice(aim.offset as usize, len as usize);
         lnet.stats.sent.count(answer.len());
         Some(answer)
@@ -127,9 +158,9 @@ impl Incoming {
 
     /// Passes the message on, now that its buffer is filled.
     pub fn deliver(self) {
-        let Self { lnet, local, header, buffer, fate } = self;
+        let Self { lnet, local, via, header, buffer, fate, .. } = self;
         match buffer.freeze() {
-            Ok(payload) => Faults::screen(&lnet, local, Received { header, payload, fate }),
+            Ok(payload) => Faults::screen(&lnet, local, Received { header, via, payload, fate }),
             Err(_) => lnet.stats.dropped.count(header.payload_len as usize),
         }
     }
@@ -138,16 +169,17 @@ impl Incoming {
 /// A message that has arrived in full.
 pub(crate) struct Received {
     pub(crate) header: Header,
+    via: Option<Nid>,
     payload: Payload,
     fate: Fate,
 }
 
 impl Received {
     pub(crate) fn pass_on(self, lnet: &Arc<Lnet>) {
-        let Self { header, payload, fate } = self;
+        let Self { header, via, payload, fate } = self;
         match fate {
-            Fate::Deliver(recipient) => deliver(lnet, recipient, header, payload),
-            Fate::Forward(credits) => Lnet::relay(lnet, header, payload, Some(credits)),
+            Fate::Deliver(recipient) => deliver(lnet, recipient, header, via, payload),
+            Fate::Forward(credits) => Lnet::relay(lnet, header, None, payload, Some(credits)),
             Fate::Drop => lnet.stats.dropped.count(payload.len()),
         }
     }
@@ -156,7 +188,7 @@ impl Received {
 /// Delivers a message that this node sent to itself.
 pub(crate) fn deliver_locally(lnet: &Arc<Lnet>, header: Header, payload: Payload) {
     let fate = recipient(lnet, &header).map_or(Fate::Drop, Fate::Deliver);
-    Faults::screen(lnet, Nid::LOOPBACK, Received { header, payload, fate });
+    Faults::screen(lnet, Nid::LOOPBACK, Received { header, via: None, payload, fate });
 }
 
 /// Who takes the message, provided that it fits.
@@ -190,11 +222,12 @@ fn hand_over(
     lnet: &Lnet,
     recipient: Recipient,
     header: &Header,
+    via: Option<Nid>,
     payload: Payload,
 ) -> Option<Payload> {
     let len = payload.len();
     let taken = match recipient {
-        Recipient::Descriptor(mailbox) => post(&mailbox, header, payload),
+        Recipient::Descriptor(mailbox) => post(&mailbox, header, via, payload),
         Recipient::Ping => lnet.serve_ping_portal(header, payload).ok(),
         Recipient::Deaths => lnet.serve_deaths(header).ok(),
     };
@@ -202,9 +235,15 @@ fn hand_over(
     taken
 }
 
-fn deliver(lnet: &Arc<Lnet>, recipient: Recipient, header: Header, payload: Payload) {
+fn deliver(
+    lnet: &Arc<Lnet>,
+    recipient: Recipient,
+    header: Header,
+    via: Option<Nid>,
+    payload: Payload,
+) {
     let len = payload.len();
-    let Some(source) = hand_over(lnet, recipient, &header, payload) else { return };
+    let Some(source) = hand_over(lnet, recipient, &header, via, payload) else { return };
     let (command, answer) = match header.command {
         Command::Put { aim, ack: Some(to), .. } => {
             (Command::Ack { to, match_bits: aim.match_bits, len: len as u32 }, Payload::default())
@@ -214,15 +253,16 @@ fn deliver(lnet: &Arc<Lnet>, recipient: Recipient, header: Header, payload: Payl
         }
         _ => return,
     };
-    Lnet::relay(lnet, header.answer(command, answer.len()), answer, None);
+    Lnet::relay(lnet, header.answer(command, answer.len()), via, answer, None);
 }
 
 /// Tells the descriptor's owner. If it could be told, returns what a GET reads.
-fn post(mailbox: &Mailbox, header: &Header, payload: Payload) -> Option<Payload> {
+fn post(mailbox: &Mailbox, header: &Header, via: Option<Nid>, payload: Payload) -> Option<Payload> {
     let event = match header.command {
         Command::Put { aim, .. } => Event::Put(Arrival {
             source: header.source,
             destination: header.destination,
+            via,
             match_bits: aim.match_bits,
             offset: aim.offset,
             payload,

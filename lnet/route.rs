@@ -2,8 +2,15 @@
 
 //! The routes to remote nets, and which of them are in use.
 
+mod gateway;
+mod suspicion;
+
+pub(crate) use gateway::{Errands, Gateway};
+
 use crate::{
     config::RouteSpec,
+    failover::Crossing,
+    params::Params,
     wire::{InterfaceStatus, PingInfo},
     Lnet, Net, Nid,
 };
@@ -27,53 +34,53 @@ pub(crate) enum Report {
     HasNews,
 }
 
-pub(crate) struct Gateway {
-    pub(crate) is_alive: bool,
-    /// What it last said of itself.
-    description: Option<PingInfo>,
-    /// Set to have the router pinger look at it before its time.
-    wants_check: Arc<Monitor<bool>>,
-}
-
-impl Gateway {
-    pub(crate) fn relays_deaths(&self) -> bool {
-        self.description.as_ref().is_some_and(|it| it.features & PingInfo::RELAYS_DEATHS != 0)
-    }
-
-    pub(crate) fn check_now(&self) {
-        self.wants_check.update(|wanted| *wanted = true);
-    }
-
-    fn can_carry(&self, route: &RouteSpec, avoid_asymmetry: bool) -> bool {
-        let Some(info) = self.description.as_ref().filter(|_| self.is_alive) else {
-            return self.is_alive;
-        };
-        if info.features & PingInfo::NOT_A_ROUTER != 0 {
-            return false;
-        }
-        if !avoid_asymmetry || info.features & PingInfo::HAS_STATUS == 0 {
-            return true;
-        }
-        let is_up = |interface: &InterfaceStatus| interface.status == InterfaceStatus::UP;
-        let mut real = info.interfaces.iter().filter(|interface| interface.nid != Nid::LOOPBACK);
-        let mut on_net =
-            real.clone().filter(|interface| interface.nid.net() == route.net).peekable();
-        match on_net.peek() {
-            Some(_) => on_net.any(is_up),
-            // The net lies beyond further routers, and any interface might be the way there.
-            None => route.hops != Some(1) && real.all(is_up),
-        }
-    }
-}
-
 pub(crate) struct Route {
     pub(crate) spec: RouteSpec,
     pub(crate) is_up: bool,
+    /// A node that answered through another router, and not through this one.
+    failed_to_reach: Option<Nid>,
+    /// For that reason, or because the router has doubts of its own.
+    is_suspect: bool,
 }
 
 impl Route {
-    fn rank(&self) -> (u32, u8) {
-        (self.spec.priority, self.spec.hops.unwrap_or(1))
+    fn rank(&self) -> (bool, bool, u32, u8) {
+        let RouteSpec { priority, hops, .. } = self.spec;
+        (self.is_suspect, self.failed_to_reach.is_some(), priority, hops.unwrap_or(1))
+    }
+
+    fn judge(&mut self, gateway: Option<&Gateway>, policy: Policy) {
+        let (net, nid) = (self.spec.net, self.spec.gateway);
+        let is_up = gateway.is_some_and(|it| it.can_carry(&self.spec, policy.avoids_asymmetry));
+        if core::mem::replace(&mut self.is_up, is_up) != is_up {
+            let state = if is_up { "up" } else { "down" };
+            warn!("Route to {net} via {nid} is {state}");
+            event!("route.{state} net={net} gateway={nid}");
+        }
+        let can_be_suspect = is_up && policy.fails_over_fast;
+        self.failed_to_reach.take_if(|_| !can_be_suspect);
+        let has_doubts = policy.avoids_asymmetry
+            && gateway.is_some_and(|gateway| gateway.says(net, InterfaceStatus::DOUBTFUL));
+        let is_suspect = can_be_suspect && (has_doubts || self.failed_to_reach.is_some());
+        if core::mem::replace(&mut self.is_suspect, is_suspect) != is_suspect && is_up {
+            let state = if is_suspect { "suspect" } else { "trusted" };
+            warn!("Route to {net} via {nid} is {state}");
+            event!("route.{state} net={net} gateway={nid}");
+        }
+    }
+}
+
+/// The parameters that routes are judged by.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Policy {
+    avoids_asymmetry: bool,
+    fails_over_fast: bool,
+}
+
+impl Policy {
+    pub(crate) fn of(params: &Params) -> Self {
+        let avoids_asymmetry = params.avoid_asym_router_failure.is_on();
+        Self { avoids_asymmetry, fails_over_fast: params.fast_failover.is_on() }
     }
 }
 
@@ -83,27 +90,29 @@ struct RemoteNet {
     routes: Vec<Route>,
     in_use: usize,
     turn: usize,
+    /// The latest moment at which the routers could not reach it, which is `NEVER` while that lasts.
+    last_outage: Option<Instant>,
 }
 
 #[derive(Default)]
 pub(crate) struct RouteTable {
     nets: Map<Net, RemoteNet>,
     gateways: Map<Nid, Gateway>,
-    /// The setting that the routes were last judged by.
-    avoid_asymmetry: bool,
+    /// What the routes were last judged by.
+    policy: Policy,
 }
 
 impl RouteTable {
-    /// Adds a route. If its gateway is new, returns the flag that its pinger is to watch.
+    /// Adds a route. If its gateway is new, returns the errands for its tasks.
     pub(crate) fn add(
         &mut self,
         spec: RouteSpec,
         is_alive: bool,
-    ) -> Result<Option<Arc<Monitor<bool>>>> {
-        let mut new_flag = None;
+    ) -> Result<Option<Arc<Monitor<Errands>>>> {
+        let mut errands = None;
         if self.gateways.get(&spec.gateway).is_none() {
-            let wants_check = new_flag.insert(new_arc(new_monitor!(false)?)?).clone();
-            let gateway = Gateway { is_alive, description: None, wants_check };
+            let gateway = Gateway::new(is_alive)?;
+            errands = Some(gateway.errands.clone());
             self.gateways.insert(spec.gateway, gateway)?;
         }
         if self.nets.get(&spec.net).is_none() {
@@ -112,10 +121,11 @@ impl RouteTable {
         let routes = &mut self.nets.get_mut(&spec.net).ok_or(ENOENT)?.routes;
         if routes.iter().all(|route| route.spec.gateway != spec.gateway) {
             let gateway = self.gateways.get(&spec.gateway).ok_or(ENOENT)?;
-            routes.push(Route { spec, is_up: gateway.can_carry(&spec, self.avoid_asymmetry) })?;
+            let is_up = gateway.can_carry(&spec, self.policy.avoids_asymmetry);
+            routes.push(Route { spec, is_up, failed_to_reach: None, is_suspect: false })?;
         }
         self.judge_net(spec.net);
-        Ok(new_flag)
+        Ok(errands)
     }
 
     /// Removes a route, or what a failed [`Self::add`] has left of it. Returns whether its gateway
@@ -143,12 +153,24 @@ impl RouteTable {
         Some(info.interfaces.iter().any(|interface| interface.nid.net() == route.net))
     }
 
-    /// The gateway whose turn it is among the best that lead to `net`.
-    pub(crate) fn choose(&mut self, net: Net, avoid_asymmetry: bool) -> Result<Nid> {
-        self.follow_setting(avoid_asymmetry);
+    /// `via` if that is up, or else the gateway whose turn it is among the best that lead to `net`.
+    pub(crate) fn choose(
+        &mut self,
+        net: Net,
+        via: Option<Nid>,
+        policy: Policy,
+    ) -> Result<Crossing> {
+        self.follow(policy);
         let remote = self.nets.get_mut(&net).ok_or(ENETUNREACH)?;
-        remote.turn = (remote.turn + 1).checked_rem(remote.in_use).ok_or(EHOSTUNREACH)?;
-        Ok(remote.routes[remote.turn].spec.gateway)
+        let is_up = |nid| remote.routes.iter().any(|it| it.spec.gateway == nid && it.is_up);
+        let gateway = match via.filter(|&nid| policy.fails_over_fast && is_up(nid)) {
+            Some(gateway) => gateway,
+            None => {
+                remote.turn = (remote.turn + 1).checked_rem(remote.in_use).ok_or(EHOSTUNREACH)?;
+                remote.routes[remote.turn].spec.gateway
+            }
+        };
+        Ok(Crossing { gateway, losses: self.gateways.get(&gateway).map_or(0, |it| it.losses) })
     }
 
     pub(crate) fn routes(&self) -> impl Iterator<Item = &Route> {
@@ -167,8 +189,8 @@ impl RouteTable {
         self.gateways.get(&gateway).is_some_and(|gateway| gateway.is_alive)
     }
 
-    fn follow_setting(&mut self, avoid_asymmetry: bool) {
-        if core::mem::replace(&mut self.avoid_asymmetry, avoid_asymmetry) != avoid_asymmetry {
+    fn follow(&mut self, policy: Policy) {
+        if core::mem::replace(&mut self.policy, policy) != policy {
             self.judge_all();
         }
     }
@@ -184,14 +206,19 @@ impl RouteTable {
     fn judge_net(&mut self, net: Net) {
         let Some(remote) = self.nets.get_mut(&net) else { return };
         for route in remote.routes.iter_mut() {
-            let gateway = self.gateways.get(&route.spec.gateway);
-            let is_up = gateway.is_some_and(|it| it.can_carry(&route.spec, self.avoid_asymmetry));
-            if core::mem::replace(&mut route.is_up, is_up) != is_up {
-                let (gateway, state) = (route.spec.gateway, if is_up { "up" } else { "down" });
-                warn!("Route to {net} via {gateway} is {state}");
-                event!("route.{state} net={net} gateway={gateway}");
-            }
+            route.judge(self.gateways.get(&route.spec.gateway), self.policy);
         }
+        let says = |route: &Route, flag| {
+            self.gateways.get(&route.spec.gateway).is_some_and(|it| it.says(net, flag))
+        };
+        let mut up = remote.routes.iter().filter(|route| route.is_up);
+        // A router that is suspect may have died before it could say anything.
+        let is_cut_off = up.clone().all(|it| it.is_suspect || says(it, InterfaceStatus::PAUSED))
+            && (up.clone().count() == 0 || up.any(|it| says(it, InterfaceStatus::PAUSED)));
+        remote.last_outage = match is_cut_off {
+            true => Some(Instant::NEVER),
+            false => remote.last_outage.map(|moment| moment.min(now())),
+        };
         let best = remote.routes.iter().filter(|route| route.is_up).map(Route::rank).min();
         remote.in_use = 0;
         for index in 0..remote.routes.len() {
@@ -207,7 +234,7 @@ impl Lnet {
     /// Takes news about `nid`, and returns whether it is a gateway.
     pub(crate) fn report(&self, nid: Nid, report: Report) -> bool {
         let mut table = self.routes.lock();
-        table.follow_setting(self.params.avoid_asym_router_failure.is_on());
+        table.follow(Policy::of(&self.params));
         let Some(gateway) = table.gateways.get_mut(&nid) else { return false };
 
         match report {
@@ -225,13 +252,31 @@ impl Lnet {
             }
             Report::HasNews => gateway.check_now(),
             Report::Connected if !gateway.is_alive => gateway.check_now(),
-            Report::Disconnected if gateway.is_alive => gateway.check_now(),
+            Report::Disconnected if gateway.is_alive => {
+                gateway.losses = gateway.losses.wrapping_add(1);
+                gateway.check_now();
+            }
             _ => return true,
         }
         table.judge_all();
         drop(table);
         self.route_changes.update(|count| *count += 1);
         true
+    }
+
+    pub(crate) fn change_routes(&self, change: impl FnOnce(&mut RouteTable)) {
+        change(&mut self.routes.lock());
+        self.route_changes.update(|count| *count += 1);
+    }
+
+    /// The latest moment at which all of `net` was known to be out of reach: its routes were down,
+    /// its fabric was paused, or our interface on it had no carrier.
+    pub fn last_outage(&self, net: Net) -> Option<Instant> {
+        let moment = match self.interface_on(net) {
+            Some(interface) => interface.status.last_outage(),
+            None => self.routes.lock().nets.get(&net)?.last_outage,
+        };
+        moment.map(|moment| moment.min(now()))
     }
 
     /// Completes when a route to `nid` is up, or at once if there is one or it needs none.
@@ -246,6 +291,8 @@ impl Lnet {
 mod tests {
     use super::*;
     use crate::config::parse_routes;
+
+    const POLICY: Policy = Policy { avoids_asymmetry: true, fails_over_fast: true };
 
     fn table(routes: &str) -> RouteTable {
         let mut table = RouteTable::default();
@@ -263,10 +310,21 @@ mod tests {
         table.judge_all();
         let mut chosen = [0; 4];
         for address in &mut chosen {
-            *address = table.choose(net.parse().unwrap(), true)?.address();
+            *address = table.choose(net.parse().unwrap(), None, POLICY)?.gateway.address();
         }
         chosen.sort_unstable();
         Ok(chosen)
+    }
+
+    #[test]
+    fn suspicion_ranks_a_route_below_all_others_and_never_removes_the_last() {
+        let mut table = table("tcp 1@gni; tcp 2@gni:1");
+        let [first, second, far] = ["1@gni", "2@gni", "10.0.0.1@tcp"].map(|it| it.parse().unwrap());
+        assert_eq!(next_four(&mut table, "tcp"), Ok([1; 4]));
+        table.suspect(first, far, second);
+        assert_eq!(next_four(&mut table, "tcp"), Ok([2; 4]));
+        gateway(&mut table, 2).is_alive = false;
+        assert_eq!(next_four(&mut table, "tcp"), Ok([1; 4]));
     }
 
     #[test]

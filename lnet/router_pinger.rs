@@ -2,7 +2,11 @@
 
 //! The router pinger: one task for each gateway.
 
-use crate::{deaths::Cursor, route::Report, Lnet, Nid};
+use crate::{
+    deaths::Cursor,
+    route::{Errands, Report},
+    Lnet, Nid,
+};
 use libcfs::{
     future::{boxed, first_of},
     param,
@@ -13,13 +17,13 @@ use libcfs::{
 /// However often a router's connections come and go, it is pinged no faster than this.
 const MIN_SPACING: Duration = seconds(1);
 
-pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, wants_check: Arc<Monitor<bool>>) {
+pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, errands: Arc<Monitor<Errands>>) {
     let mut cursor = Cursor::default();
     loop {
         let started = now();
         check(&lnet, gateway).await;
         // Whatever happened to the connections during the ping, its outcome is the later news.
-        *wants_check.lock() = false;
+        errands.lock().wants_check = false;
         if lnet.wants_deaths_from(gateway) {
             // The next round makes up for a failure.
             let _ = async { boxed(Lnet::fetch_deaths(&lnet, gateway, &mut cursor))?.await }.await;
@@ -33,7 +37,7 @@ pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, wants_check: Arc<Monito
                 started + interval
             }
         };
-        first_of(param::sleep_until(due), wants_check.wait_until(|&wanted| wanted)).await;
+        first_of(param::sleep_until(due), errands.wait_until(|errands| errands.wants_check)).await;
         sleep_until(started + MIN_SPACING).await;
     }
 }

@@ -5,6 +5,7 @@
 use crate::{
     config::{parse_ip2nets, parse_networks, parse_routes, NetSpec, RouteSpec},
     driver::Settings,
+    failover::prober,
     interface::Interface,
     router_pinger, Lnet, Net, Nid,
 };
@@ -12,7 +13,7 @@ use libcfs::{collections::Map, prelude::*, task::Scope};
 
 pub(crate) struct Running {
     users: usize,
-    /// One for each gateway.
+    /// The pinger and the prober of each gateway.
     router_pingers: Map<Nid, Scope>,
 }
 
@@ -121,9 +122,10 @@ impl Running {
     /// After a failure, [`Self::remove_route`] tidies up.
     pub(crate) fn add_route(&mut self, lnet: &Arc<Lnet>, route: RouteSpec) -> Result {
         let is_alive = !lnet.params.check_routers_before_use.is_on();
-        let Some(wants_check) = lnet.routes.lock().add(route, is_alive)? else { return Ok(()) };
+        let Some(errands) = lnet.routes.lock().add(route, is_alive)? else { return Ok(()) };
         let pinger = Scope::new()?;
-        pinger.spawn(router_pinger::watch(lnet.clone(), route.gateway, wants_check))?;
+        pinger.spawn(router_pinger::watch(lnet.clone(), route.gateway, errands.clone()))?;
+        pinger.spawn(prober::run(lnet.clone(), route.gateway, errands))?;
         self.router_pingers.insert(route.gateway, pinger).map(drop)
     }
 

@@ -197,7 +197,8 @@ pub struct InterfaceStatus {
     pub nid: Nid,
     /// [`Self::UP`] or [`Self::DOWN`]; for `0@lo`, a count of configuration changes.
     pub status: u32,
-    /// For `0@lo`, the size of the whole answer in versions of Lustre that have large NIDs.
+    /// For `0@lo`, the size of the whole answer in versions of Lustre that have large NIDs. For the
+    /// others, with [`PingInfo::HAS_DOUBTS`], flags such as [`Self::DOUBTFUL`].
     pub message_size: u32,
 }
 
@@ -206,6 +207,12 @@ impl InterfaceStatus {
     pub const UP: u32 = 0x15aa_c0de;
     /// The interface does not work.
     pub const DOWN: u32 = 0xdead_face;
+    /// Nobody has answered on it for a few seconds.
+    pub const DOUBTFUL: u32 = 1 << 0;
+    /// Its fabric is paused.
+    pub const PAUSED: u32 = 1 << 1;
+    /// The router would say within seconds if it became doubtful.
+    pub const WATCHED: u32 = 1 << 2;
 }
 
 /// A node's description of itself, which a ping fetches and a push brings.
@@ -230,10 +237,14 @@ impl PingInfo {
     pub const MULTI_RAIL: u32 = 1 << 3;
     /// Feature: the node takes pushes, and sends its own.
     pub const DISCOVERY: u32 = 1 << 4;
-    /// Our own feature: the router is on a fabric that reports deaths, and passes those on.
+    /// Our own feature: the interfaces have flags. It is sent only to those who ask for it.
+    pub const HAS_DOUBTS: u32 = 1 << 30;
+    /// Our own feature: the router passes on the deaths that it learns of.
     pub const RELAYS_DEATHS: u32 = 1 << 31;
     /// Enough for 255 interfaces.
     pub const MAX_LEN: usize = 4096;
+    /// A ping that offers this much room asks for [`Self::HAS_DOUBTS`]. Lustre's is never odd.
+    pub const LEN_WITH_DOUBTS: usize = Self::MAX_LEN - 1;
 
     const MAGIC: u32 = u32::from_be_bytes(*b"ping");
 

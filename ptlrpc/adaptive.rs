@@ -34,6 +34,11 @@ impl Bounds {
         self.max > 0
     }
 
+    /// The same without `at_min`, for an estimate that has a floor of its own.
+    pub fn without_floor(self) -> Self {
+        Self { min: 0, ..self }
+    }
+
     fn for_network(self) -> Self {
         let or = |own: u32, shared| if own == 0 { shared } else { own };
         let [min, max] = self.network;

@@ -5,15 +5,48 @@
 use crate::{
     adaptive::Timeout,
     deadline::ClientDeadline,
-    wire::{Body, Envelope, Kind, Message, Opcode},
+    wire::{connect::ConnectData, Body, Envelope, Kind, Message, Opcode},
     Bulk, Ptlrpc, Reply, Request,
 };
 use libcfs::{future::first_of, payload::Payload, prelude::*, time::before};
-use lnet::{wire::Aim, Arrival, Descriptor, Event, Lnet, MatchEntry, Memory, Nid, Put, Sink};
+use lnet::{wire::Aim, Arrival, Descriptor, Event, Lnet, MatchEntry, Memory, Nid, Put, Sink, Way};
 use obdclass::Handle;
 
 /// Early replies that may queue up beside the real one.
 const REPLY_BACKLOG: usize = 8;
+
+/// What is done while the reply is overdue and the request has gone through a router.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Failover {
+    /// Nothing, as the reply is expected to take a while.
+    None,
+    /// The route is checked, for the sake of later requests.
+    Probe,
+    /// The attempt also ends with `ENETRESET` if the route fails.
+    Retry,
+}
+
+impl Failover {
+    /// The first copy may yet arrive, and only our own kind is known to reject it in every case.
+    pub(crate) fn towards(peer: &ConnectData) -> Self {
+        if peer.has_extensions() {
+            Self::Retry
+        } else {
+            Self::Probe
+        }
+    }
+
+    /// Completes if the message that took `way` is to be sent again.
+    pub(crate) async fn until_due(self, lnet: &Lnet, way: Option<Way>) {
+        if let Some(way) = way.filter(|_| self != Self::None) {
+            lnet.until_diverted(way).await;
+            if self == Self::Retry {
+                return;
+            }
+        }
+        core::future::pending().await
+    }
+}
 
 /// What differs from one attempt at a request to the next.
 #[derive(Clone, Copy)]
@@ -32,6 +65,7 @@ pub(crate) struct Attempt {
     /// The flags of the body.
     pub(crate) flags: u32,
     pub(crate) timeout: Timeout,
+    pub(crate) failover: Failover,
 }
 
 impl Attempt {
@@ -49,6 +83,7 @@ impl Attempt {
             last_xid: 0,
             flags: 0,
             timeout,
+            failover: Failover::None,
         }
     }
 }
@@ -63,6 +98,8 @@ pub(crate) struct Exchange<'a> {
     expects_bulk: bool,
     data: Option<Payload>,
     reply: Option<Message>,
+    failover: Failover,
+    way: Option<Way>,
     pub(crate) deadline: ClientDeadline,
 }
 
@@ -82,7 +119,7 @@ impl<'a> Exchange<'a> {
             };
             attach(*portal, attempt.bulk_bits, memory)
         });
-        let exchange = Self {
+        let mut exchange = Self {
             rpc,
             opcode: request.opcode,
             takes_early_replies: rpc.bounds().is_adaptive() && request.takes_early_replies,
@@ -91,13 +128,15 @@ impl<'a> Exchange<'a> {
             expects_bulk: matches!(request.bulk, Some((_, Bulk::Sink(_)))),
             data: None,
             reply: None,
+            failover: attempt.failover,
+            way: None,
             deadline: ClientDeadline::new(now(), attempt.timeout),
         };
         exchange.send(request, attempt)?;
         Ok(exchange)
     }
 
-    fn send(&self, request: &Request, attempt: &Attempt) -> Result {
+    fn send(&mut self, request: &Request, attempt: &Attempt) -> Result {
         let mut envelope = Envelope::default();
         envelope.reply_size.set(request.reply_size as u32);
         if self.takes_early_replies {
@@ -121,8 +160,9 @@ impl<'a> Exchange<'a> {
         let aim =
             Aim { portal: request.channel.request_portal, match_bits: attempt.xid, offset: 0 };
         let payload = request.segments.encode(envelope, &body)?;
-        let put = Put { from: attempt.from, to: attempt.to, aim, payload };
-        Lnet::put(self.rpc.lnet(), put, Some(&self.replies))
+        let put = Put { from: attempt.from, via: None, to: attempt.to, aim, payload };
+        self.way = Some(Lnet::put(self.rpc.lnet(), put, Some(&self.replies))?);
+        Ok(())
     }
 
     /// Waits for the next thing to happen, after which the deadline may have moved. Returns the
@@ -135,7 +175,11 @@ impl<'a> Exchange<'a> {
             }
         };
         let reply_arrival = async { (self.replies.next_event().await, false) };
-        match first_of(bulk_arrival, reply_arrival).await {
+        let diversion = async {
+            self.failover.until_due(self.rpc.lnet(), self.way).await;
+            (Event::SendFailed(ENETRESET), false)
+        };
+        match first_of(bulk_arrival, first_of(reply_arrival, diversion)).await {
             (Event::Put(arrival), true) => self.data = Some(arrival.payload),
             (Event::Put(arrival), false) => self.take_reply(arrival),
             (Event::SendFailed(error), _) => return Err(error),

@@ -10,12 +10,13 @@ pub use slots::{SavedReply, SlotChange};
 
 use crate::{
     adaptive::PeerEstimates,
+    evictor::Place,
     target::{Fate, Stage},
     wire::connect::ConnectData,
     ClientRecord, Remembered, Target,
 };
 use core::fmt;
-use libcfs::{collections::Position, prelude::*};
+use libcfs::prelude::*;
 use lnet::Nid;
 use obdclass::{Handle, Uuid};
 use slots::Slots;
@@ -72,7 +73,9 @@ pub(crate) struct Session {
     /// The transno of the replay that it has queued last.
     pub(crate) queued: u64,
     /// Its place in the ping evictor's list.
-    pub(crate) place: Option<Position>,
+    pub(crate) place: Option<Place>,
+    /// When its latest request came.
+    pub(crate) last_heard: Instant,
     /// For requests to the client.
     estimates: PeerEstimates,
     /// Its requests that wait for nothing but this server.
@@ -92,6 +95,15 @@ pub(crate) struct Haste {
 }
 
 impl Session {
+    /// Notes a request that has come straight from the client.
+    pub(crate) fn hear(&mut self, target: &Target) {
+        self.last_heard = now();
+        target.hear(self);
+        if !self.is_closed {
+            target.rpc.outages.hear(self.link.client_nid);
+        }
+    }
+
     pub(crate) fn is_on(&self, connection: u32) -> bool {
         !self.is_closed && self.link.number == connection
     }
@@ -115,6 +127,7 @@ impl Export {
             stage: Stage::Settled,
             queued: 0,
             place: None,
+            last_heard: now(),
             estimates: PeerEstimates::new(),
             being_served: 0,
             hurries: 0,

@@ -23,6 +23,8 @@ libcfs::parameters! {
     ping_service: Number = Spec::number(1, 0, 1).writable();
     /// On a server: let clients that connect from a gni fabric do without pings.
     suppress_pings: Number = Spec::number(0, 0, 1).writable();
+    /// Seconds for which clients are not evicted while their whole net is unreachable; 0 is off.
+    outage_grace: Number = Spec::number(900, 0, DAY).writable();
     /// The floor of the lock callback timer, in seconds. Set it alike on clients and servers.
     ldlm_enqueue_min: Number = Spec::number(100, 1, DAY).writable();
     /// Resend an unanswered AST for as long as the lock callback timer runs.

@@ -35,7 +35,8 @@ pub(crate) struct Presence {
 impl Presence {
     pub(crate) fn start(rpc: &Arc<Ptlrpc>) -> Result<Self> {
         let tasks = Scope::new()?;
-        tasks.spawn(first_of(shared_pinger::run(rpc.clone()), evict_the_dead(rpc.clone())))?;
+        let as_server = first_of(evict_the_dead(rpc.clone()), crate::outage::probe(rpc.clone()));
+        tasks.spawn(first_of(shared_pinger::run(rpc.clone()), as_server))?;
         let max_request = 1024 + MAX_PINGS * size_of::<Ping>();
         let spec = ServiceSpec {
             name: "presence",
@@ -99,7 +100,7 @@ async fn evict_the_dead(rpc: Arc<Ptlrpc>) {
             let is_that_boot =
                 |record: &crate::ClientRecord| record.incarnation == death.incarnation;
             if target.evict_node(death.nid, Reason::NodeDown, is_that_boot) > 0 {
-                warn!("{}: the fabric reports {} dead: evicting it", target.name(), death.nid);
+                warn!("{}: {} has died or rebooted: evicting it", target.name(), death.nid);
             }
         }
     }

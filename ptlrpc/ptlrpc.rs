@@ -19,6 +19,7 @@ mod exchange;
 mod export;
 mod fault;
 mod import;
+mod outage;
 mod presence;
 mod request;
 mod service;
@@ -27,6 +28,7 @@ mod target;
 
 pub use export::{Export, ExportHurry, Reason, SavedReply, SlotChange};
 pub use import::{Epoch, Hurry, Import, ImportObserver, ImportSpec, Recovery, MAX_CHANGES};
+pub use outage::NetWatch;
 pub use request::{Bulk, Channel, ReplayHooks, Reply, Request};
 pub use service::{Handler, Incoming, Response, Service, ServiceSpec};
 pub use target::{
@@ -60,6 +62,7 @@ pub struct Ptlrpc {
     /// By their identity.
     imports: HandleTable<Import>,
     pinger: presence::SharedPinger,
+    outages: outage::Outages,
     /// Requests that have been in a service for far too long.
     stuck_requests: AtomicUsize,
     faults: fault::DropRules,
@@ -111,6 +114,7 @@ impl module::Module for PtlrpcModule {
             exports: HandleTable::new()?,
             imports: HandleTable::new()?,
             pinger: presence::SharedPinger::new()?,
+            outages: outage::Outages::new()?,
             stuck_requests: AtomicUsize::new(0),
             faults: fault::DropRules::new()?,
             network: Network::up(module::find::<Lnet>()?)?,

@@ -90,6 +90,7 @@ codes! {
     EADDRNOTAVAIL = 99, "Address not available.";
     ENETDOWN = 100, "Network is down.";
     ENETUNREACH = 101, "Network is unreachable.";
+    ENETRESET = 102, "Network dropped connection on reset.";
     ECONNABORTED = 103, "Connection aborted.";
     ECONNRESET = 104, "Connection reset by the peer.";
     ENOBUFS = 105, "No buffer space.";

@@ -22,6 +22,7 @@ mod machine;
 mod recycler;
 mod slab;
 mod tcp;
+mod throttle;
 mod world;
 
 pub(crate) use cache::note_use;

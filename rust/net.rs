@@ -64,12 +64,18 @@ impl Stream {
     }
 
     /// Fills `buffer`, unless some page of it takes longer than `patience`.
-    pub async fn read_buffer(&self, buffer: &mut Buffer, patience: Duration) -> Result {
+    pub async fn read_buffer(
+        &self,
+        buffer: &mut Buffer,
+        patience: Duration,
+        progress: impl Fn(),
+    ) -> Result {
         let mut offset = 0;
         while offset < buffer.len() {
             let chunk = buffer.chunk_mut(offset)?;
             offset += chunk.len();
             within(patience, self.read_exact(chunk)).await??;
+            progress();
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ mod params {
     libcfs::parameters! {}
 }
 
-pub use plan::Kind;
+pub use plan::{is_write_size, Kind, USUAL_KIB};
 
 use libcfs::{files::Files, module, prelude::*, task::Scope};
 use obdclass::Obd;

@@ -4,6 +4,14 @@
 
 use libcfs::prelude::*;
 
+/// The size of a write, unless another is asked for.
+pub const USUAL_KIB: u32 = 8;
+
+/// Whether a write can have that many KiB. It is of whole pages and one RPC, and so atomic.
+pub fn is_write_size(kib: u32) -> bool {
+    (4..=1024).contains(&kib) && kib % 4 == 0
+}
+
 /// What each client does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -52,6 +60,7 @@ pub(crate) struct Plan<'a> {
     pub(crate) device: &'a str,
     pub(crate) client: u32,
     pub(crate) sharers: u32,
+    pub(crate) kib: u32,
     /// Whether each operation starts by asking for the object's size.
     pub(crate) glimpses: bool,
     /// Whether each operation of `create` is nothing but one create.
@@ -64,8 +73,8 @@ pub(crate) struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self> {
-        let usage = "expected KIND DEVICE [client=N] [sharers=N] [glimpse=1] [bare=1] \
-             [interval_ms=N] [delay_ms=N]";
+        let usage = "expected KIND DEVICE [client=N] [sharers=N] [kib=N] [glimpse=1] \
+             [bare=1] [interval_ms=N] [delay_ms=N]";
         Self::parse_words(text.split_whitespace())
             .ok_or_else(|| refuse!(EINVAL, "workload: {text:?} is refused: {usage}"))
     }
@@ -77,6 +86,7 @@ impl<'a> Plan<'a> {
             device,
             client: 0,
             sharers: 2,
+            kib: USUAL_KIB,
             glimpses: false,
             is_bare: false,
             interval: seconds(1),
@@ -86,6 +96,7 @@ impl<'a> Plan<'a> {
             match word.split_once('=')? {
                 ("client", number) => plan.client = number.parse().ok()?,
                 ("sharers", number) => plan.sharers = number.parse().ok().filter(|&it| it > 0)?,
+                ("kib", kib) => plan.kib = kib.parse().ok().filter(|&it| is_write_size(it))?,
                 ("glimpse", flag @ ("0" | "1")) => plan.glimpses = flag == "1",
                 ("bare", flag @ ("0" | "1")) => plan.is_bare = flag == "1",
                 ("interval_ms", millis) => {

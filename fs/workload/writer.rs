@@ -3,13 +3,14 @@
 //! The application of the two write workloads.
 
 use crate::{pace::Pace, pattern, plan::Plan};
-use libcfs::{prelude::*, random_u64, task::Spawner};
+use libcfs::{payload::PAGE_SIZE, prelude::*, random_u64, task::Spawner};
 use osc::{Client, ReadPolicy};
 use ptlrpc::wire::ost::ObjectId;
 
 struct Writer {
     client: Client,
     object: ObjectId,
+    pages: usize,
     glimpses: bool,
 }
 
@@ -18,7 +19,8 @@ pub(crate) fn start(tasks: &Spawner, pace: Pace, client: Client, plan: &Plan<'_>
     let Some(object) = plan.kind.object(plan.client, plan.sharers).map(ObjectId::numbered) else {
         return Ok(());
     };
-    tasks.spawn(Writer { client, object, glimpses: plan.glimpses }.run(pace))
+    let pages = plan.kib as usize * 1024 / PAGE_SIZE;
+    tasks.spawn(Writer { client, object, pages, glimpses: plan.glimpses }.run(pace))
 }
 
 impl Writer {
@@ -36,7 +38,7 @@ impl Writer {
             self.client.size(object).await?;
         }
         self.read(ReadPolicy::ForUpdate).await?;
-        let pages = pattern::fill(stamp)?;
+        let pages = pattern::fill(stamp, self.pages)?;
         event!("write.begin object={object} stamp={stamp:#x}");
         self.client.write(object, 0, &pages).await?;
         event!("write.end");
@@ -48,8 +50,8 @@ impl Writer {
 
     async fn read(&self, policy: ReadPolicy) -> Result {
         event!("read.begin object={}", self.object);
-        let pages = self.client.read(self.object, 0, pattern::PAGES, policy).await?;
-        let (stamp, is_intact) = pattern::recognise(&pages);
+        let pages = self.client.read(self.object, 0, self.pages, policy).await?;
+        let (stamp, is_intact) = pattern::recognise(&pages, self.pages);
         event!("read.end stamp={stamp:#x} intact={}", u8::from(is_intact));
         Ok(())
     }

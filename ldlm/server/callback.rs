@@ -25,6 +25,9 @@ use ptlrpc::{
 /// To a dead client every send may fail at once.
 const MIN_SPACING: Duration = seconds(1);
 
+/// Most ASTs are dealt with sooner, and are not worth a watch over the client's net.
+const UNREMARKABLE: Duration = Duration::from_millis(500);
+
 pub(super) enum Failure {
     /// The timer that was started at this moment has run out.
     TimedOut(Opcode, Instant),
@@ -117,32 +120,53 @@ impl Messenger<'_> {
         };
         let expiring = async {
             let expiry = || self.lock.state.lock().timer.unwrap_or(timer).expiry();
-            while now() < expiry() {
-                sleep_until(expiry()).await;
+            let reprieve = |excuse: Option<Instant>| {
+                excuse.inspect(|&until| change(&|timer| timer.hold(until)));
                 // The client may be waiting for us.
-                if now() >= expiry() && self.export().is_being_served() {
+                if self.export().is_being_served() {
                     change(&|timer| timer.note_progress(now()));
                 }
-            }
+            };
+            self.until_expired(started, &expiry, &reprieve).await;
             Err(Failure::TimedOut(opcode, started))
         };
         first_of(asking, expiring).await
+    }
+
+    /// Waits for a timer to run out. Each time that it is about to, `reprieve` may move it, and hears
+    /// up to when an outage excuses the client.
+    async fn until_expired(
+        &self,
+        started: Instant,
+        expiry: &(dyn Fn() -> Instant + Sync),
+        reprieve: &(dyn Fn(Option<Instant>) + Sync),
+    ) {
+        sleep_until(started + UNREMARKABLE).await;
+        let net = self.export().watch_net();
+        loop {
+            sleep_until(expiry()).await;
+            if now() >= expiry() {
+                reprieve(net.excuse(started).await);
+            }
+            if now() >= expiry() {
+                return;
+            }
+        }
     }
 
     /// Delivers an AST that only has to be answered, under a timer of its own.
     pub(super) async fn deliver_in_time(&self, opcode: Opcode) -> Result<(u32, Reply), Failure> {
         let (started, first) = (now(), self.remote.holder.start_timer());
         let expiry = core::sync::atomic::AtomicU64::new(first.expiry().as_nanos());
-        let promised = |until| {
+        let change = |change: fn(&mut CallbackTimer, Instant), until| {
             let mut timer = first;
-            timer.note_promise(until);
+            change(&mut timer, until);
             expiry.fetch_max(timer.expiry().as_nanos(), Relaxed);
         };
-        let expiring = async {
-            while now().as_nanos() < expiry.load(Relaxed) {
-                sleep_until(Instant::from_nanos(expiry.load(Relaxed))).await;
-            }
-        };
+        let promised = |until| change(CallbackTimer::note_promise, until);
+        let reprieve = |excuse: Option<_>| _ = excuse.map(|it| change(CallbackTimer::hold, it));
+        let current = || Instant::from_nanos(expiry.load(Relaxed));
+        let expiring = self.until_expired(started, &current, &reprieve);
         match race(self.deliver(opcode, first.patience(), &promised), expiring).await {
             Either::First(answer) => Ok(answer),
             Either::Second(()) => Err(Failure::TimedOut(opcode, started)),
@@ -160,14 +184,17 @@ impl Messenger<'_> {
         let (export, mut is_resent) = (self.export(), false);
         let (target, client) = (export.target(), export.client());
         loop {
-            let next_attempt = now() + MIN_SPACING;
+            let mut next_attempt = now() + MIN_SPACING;
             if let Ok((flags, request)) = self.compose(opcode) {
                 let (name, resent) = (target.name(), u8::from(is_resent));
                 event!("ast.sent target={name} client={client} opcode={opcode} resent={resent}");
                 let request = request.with_patience(patience);
                 let attempt = boxed_with(|| export.call_back(&request, is_resent, promised));
-                if let Ok(reply) = async { attempt?.await }.await {
-                    return (flags, reply);
+                match async { attempt?.await }.await {
+                    Ok(reply) => return (flags, reply),
+                    // Another route is ready, and the wait for this verdict has set the pace.
+                    Err(ENETRESET) => next_attempt = now(),
+                    Err(_) => {}
                 }
                 if !target.rpc().params.ldlm_resend.is_on() {
                     return pending().await;

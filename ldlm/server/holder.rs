@@ -72,7 +72,7 @@ impl Holder {
     /// A timer of half as long again as the client has recently needed, but at least the floor.
     pub(super) fn start_timer(&self) -> CallbackTimer {
         let rpc = self.export.target().rpc();
-        let usual = seconds(self.holdings.lock().cancel_time.get(rpc.bounds()));
+        let usual = seconds(self.holdings.lock().cancel_time.get(rpc.bounds().without_floor()));
         let period = (usual * 3 / 2).max(rpc.params.ldlm_enqueue_min.seconds());
         CallbackTimer::start(now(), period, period.max(rpc.params.at_max.seconds()))
     }

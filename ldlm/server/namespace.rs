@@ -214,7 +214,8 @@ impl Namespace {
         let shard = &mut this.shard(lock.resource).lock().resources;
         let (claim, order, wanted) = lock.state.update(|state| {
             state.phase = Phase::Cancelled;
-            (state.claim, state.order, state.wanted)
+            let was_held = state.timer.is_some_and(|timer| timer.was_held());
+            (state.claim, state.order, state.wanted.filter(|_| !was_held))
         });
         let resource = shard.get_mut(&lock.resource)?;
         if resource.remove(claim, order, |lock, notice| Self::tell(this, lock, notice)) {

@@ -11,13 +11,14 @@ pub(super) struct CallbackTimer {
     /// No amount of I/O moves the expiry past this.
     limit: Instant,
     is_acknowledged: bool,
+    was_held: bool,
 }
 
 impl CallbackTimer {
     /// Starts a timer that I/O can extend by `allowance` in all.
     pub(super) fn start(now: Instant, period: Duration, allowance: Duration) -> Self {
         let expiry = now + period;
-        Self { period, expiry, limit: expiry + allowance, is_acknowledged: false }
+        Self { period, expiry, limit: expiry + allowance, is_acknowledged: false, was_held: false }
     }
 
     pub(super) fn expiry(&self) -> Instant {
@@ -36,6 +37,18 @@ impl CallbackTimer {
     /// An early reply has promised the answer by `until`. If that is lost, resends need time too.
     pub(super) fn note_promise(&mut self, until: Instant) {
         self.expiry = (until + self.period).clamp(self.expiry, self.limit);
+    }
+
+    /// An outage has excused the client up to `until`, which uses up none of the allowance.
+    pub(super) fn hold(&mut self, until: Instant) {
+        let gain = (until + self.period) - self.expiry;
+        (self.expiry, self.limit) = (self.expiry + gain, self.limit + gain);
+        self.was_held |= !gain.is_zero();
+    }
+
+    /// If so, the time that the client took says nothing about the client.
+    pub(super) fn was_held(&self) -> bool {
+        self.was_held
     }
 
     /// I/O is a sign of flushing only from a client that is known to have been asked.

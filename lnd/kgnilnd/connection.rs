@@ -150,7 +150,8 @@ impl Session {
 
     async fn receive_message(&self, header: Header) -> Result {
         let mut incoming = self.connection.receive(header).await?;
-        self.channel.receive_payload(incoming.buffer(), seconds(self.timeout)).await?;
+        let progress = || self.connection.note_alive();
+        self.channel.receive_payload(incoming.buffer(), seconds(self.timeout), progress).await?;
         incoming.deliver();
         Ok(())
     }

@@ -30,7 +30,7 @@ impl Gni {
         let interface = self.interface.lock();
         let interface = interface.as_ref();
         match (rest.is_empty(), has_nodes) {
-            (true, _) if is("quiesce") => self.quiesce(),
+            (true, _) if is("quiesce") => self.quiesce(interface),
             (true, _) if is("resume") => self.resume(interface),
             (_, true) if is("node-down") => {
                 nodes().flatten().for_each(|node| self.node_down(interface, node))
@@ -46,10 +46,11 @@ impl Gni {
         Ok(())
     }
 
-    fn quiesce(&self) {
+    fn quiesce(&self, interface: Option<&Arc<Interface>>) {
         if self.health.set_quiesced(true) {
             warn!("Quiesce start: hardware quiesce");
             event!("quiesce.start");
+            interface.inspect(|interface| interface.set_paused(true));
         }
     }
 
@@ -58,6 +59,7 @@ impl Gni {
             warn!("Quiesce complete: hardware quiesce");
             event!("quiesce.complete");
             if let Some(interface) = interface {
+                interface.set_paused(false);
                 interface.pardon_all();
                 self.reconnect_to_routers(interface);
             }

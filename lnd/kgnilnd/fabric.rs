@@ -80,7 +80,12 @@ impl Channel {
         self.0.read_exact(head.as_mut_bytes()).await.map(|()| head)
     }
 
-    pub(crate) async fn receive_payload(&self, buffer: &mut Buffer, patience: Duration) -> Result {
-        self.0.read_buffer(buffer, patience).await
+    pub(crate) async fn receive_payload(
+        &self,
+        buffer: &mut Buffer,
+        patience: Duration,
+        progress: impl Fn(),
+    ) -> Result {
+        self.0.read_buffer(buffer, patience, progress).await
     }
 }

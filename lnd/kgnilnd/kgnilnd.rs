@@ -78,7 +78,11 @@ impl Link for GniLink {
             .listen()
             .inspect_err(|error| error!("Cannot listen on port {port}: {error}"))?;
         connection::accept_all(&self.gni, interface, door)?;
-        *self.gni.interface.lock() = Some(interface.clone());
+        let mut current = self.gni.interface.lock();
+        if self.gni.health.is_quiesced() {
+            interface.set_paused(true);
+        }
+        *current = Some(interface.clone());
         Ok(())
     }
 

@@ -93,7 +93,9 @@ impl Session {
         let patience = self.params.patience();
         let header = Header::decode(&within(patience, read_layout(&self.stream)).await??)?;
         let mut incoming = self.connection.receive(header).await?;
-        self.stream.read_buffer(incoming.buffer(), patience).await?;
+        self.stream
+            .read_buffer(incoming.buffer(), patience, || self.connection.note_alive())
+            .await?;
         incoming.deliver();
         if cookie == 0 {
             return Ok(());

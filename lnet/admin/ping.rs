@@ -59,7 +59,7 @@ pub(super) fn run(lnet: &Arc<Lnet>, mut words: Words<'_>) -> Result<Vec<Message>
     let deadline = now() + timeout;
     let pings = targets.iter().map(|&nid| Lnet::start_ping(lnet, source, nid)).try_vec()?;
     let outcomes = pings.into_iter().map(|ping| match ping {
-        Ok(descriptor) => block_on(Lnet::finish_ping(descriptor, deadline)),
+        Ok(descriptor) => block_on(async move { Lnet::finish_ping(&descriptor, deadline).await }),
         Err(error) => Ok(Err(error)),
     });
     let (outcomes, mut answer) = (outcomes.try_vec_of_results()?, Answer::default());

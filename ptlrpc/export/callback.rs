@@ -4,7 +4,7 @@
 
 use crate::{
     adaptive::Timeout,
-    exchange::{report_timeout, Attempt, Exchange},
+    exchange::{report_timeout, Attempt, Exchange, Failover},
     wire::Body,
     Export, Reply, Request,
 };
@@ -18,7 +18,7 @@ impl Export {
     /// hears by when each early reply says that it will come.
     ///
     /// A reconnect ends the attempt with `ESTALE`: the request was probably lost with the old
-    /// connection, and the client may have moved.
+    /// connection, and the client may have moved. A failed route ends it with `ENETRESET`.
     pub async fn call_back(
         &self,
         request: &Request,
@@ -37,6 +37,10 @@ impl Export {
             let attempt = Attempt {
                 from: Some(link.own_nid),
                 export: session.record.import,
+                failover: match rpc.params.ldlm_resend.is_on() {
+                    true => Failover::towards(&link.agreed),
+                    false => Failover::Probe,
+                },
                 flags: if is_resent { Body::RESENT } else { 0 },
                 ..Attempt::first(link.client_nid, rpc.new_xid(), timeout)
             };
@@ -46,8 +50,9 @@ impl Export {
         let sent = exchange.deadline.sent;
         match race(exchange.finish(promised), self.until_disconnected(connection)).await {
             Either::First(Ok(reply)) => {
-                let estimates = &mut self.session.lock().estimates;
-                estimates.learn(portal, &reply.message.body, now() - sent, rpc.bounds());
+                let mut session = self.session.lock();
+                session.estimates.learn(portal, &reply.message.body, now() - sent, rpc.bounds());
+                session.last_heard = now();
                 Ok(reply)
             }
             Either::First(Err(ETIMEDOUT)) => {

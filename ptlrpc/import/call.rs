@@ -10,7 +10,7 @@ use super::{
 use crate::{
     adaptive::{patience_within, Timeout},
     deadline::ClientDeadline,
-    exchange::{report_timeout, Attempt, Exchange},
+    exchange::{report_timeout, Attempt, Exchange, Failover},
     wire::{Body, Opcode},
     Reply, Request,
 };
@@ -97,6 +97,9 @@ impl Import {
                 admitted => Some(admitted.map(|()| self.plan(status, request, xid, tag, flags))),
             };
             let attempt = self.status.wait_for(plan).await?;
+            if flags != 0 {
+                event!("rpc.resent opcode={} peer={}", request.opcode, attempt.to);
+            }
             match self.attempt(request, &attempt, &mut copy).await {
                 Ok(reply) => return Ok(reply),
                 Err(ENOMEM) => sleep(PAUSE_WITHOUT_MEMORY).await,
@@ -129,6 +132,7 @@ impl Import {
             tag: if has_tags { tag } else { 0 },
             last_xid: status.unanswered.first().filter(|_| has_tags).map_or(0, |first| first - 1),
             flags,
+            failover: Failover::towards(&status.agreed),
             ..Attempt::first(status.nid(), xid, timeout)
         }
     }
@@ -154,6 +158,7 @@ impl Import {
             self.take_reply(request, attempt, reply, sent, copy)
         });
         outcome.inspect_err(|&error| {
+            // Also for a failed route: a new connection is what makes the copies on that one stale.
             if error != ENOMEM && self.status.update(|status| status.lose(attempt.connection)) {
                 self.report_loss(attempt, request.opcode, error);
             }

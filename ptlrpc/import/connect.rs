@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     adaptive::{patience_within, Timeout},
-    exchange::Attempt,
+    exchange::{Attempt, Failover},
     wire::{
         connect::{ConnectData, ConnectRequest, INITIAL},
         presence::Notice,
@@ -67,6 +67,8 @@ impl Import {
                 Ok(_) | Err(EINTR) => failures = 0,
                 // The target is there, and busy with its recovery.
                 Err(EBUSY) => failures = 0,
+                // That was the router's fault, and the same NID deserves another try.
+                Err(ENETRESET) => {}
                 Err(error) => {
                     let mut status = self.status.lock();
                     if failures < count && error != ETIMEDOUT && status.state != State::Closed {
@@ -139,6 +141,7 @@ impl Import {
         let attempt = Attempt {
             export: status.export,
             connection: status.connection,
+            failover: Failover::towards(&status.agreed),
             ..Attempt::first(status.nid(), self.rpc.new_xid(), timeout)
         };
         Ok((request, attempt))

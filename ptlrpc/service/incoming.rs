@@ -22,6 +22,8 @@ pub struct Incoming {
     /// Its sender.
     pub source: Nid,
     pub(crate) destination: Nid,
+    /// The router that it came through, which its sender is watching.
+    pub(crate) via: Option<Nid>,
     pub(crate) rpc: Arc<Ptlrpc>,
     pub(crate) xid: u64,
     pub(crate) tag: u16,
@@ -39,7 +41,7 @@ pub struct Incoming {
 impl Incoming {
     /// Checks a request, and notes that its client is alive.
     pub(super) fn accept(rpc: &Arc<Ptlrpc>, spec: &ServiceSpec, arrival: Arrival) -> Option<Self> {
-        let Arrival { source, destination, match_bits: xid, at, .. } = arrival;
+        let Arrival { source, destination, via, match_bits: xid, at, .. } = arrival;
         let message = Message::decode(arrival.payload).ok();
         let Some(message) = message.filter(|message| message.kind == Kind::Request) else {
             error!("{source} sent a malformed request to portal {}", spec.channel.request_portal);
@@ -55,11 +57,11 @@ impl Incoming {
         let (mut haste, mut tag) = (Haste::default(), body.tag.get());
         let export = rpc.exports.get(body.export()).filter(|export| {
             let mut session = export.session.lock();
-            let link = &session.link;
+            let link = session.link;
             if is_connect || link.client_nid != source || body.connection.get() > link.number {
                 return false;
             }
-            export.target.hear(&session);
+            session.hear(&export.target);
             reply_bits = reply_bits.filter(|_| link.agreed.has_reply_match_bits());
             bulk_bits = bulk_bits.filter(|_| link.agreed.has_bulk_match_bits());
             if link.agreed.max_changes().is_none() {
@@ -80,6 +82,7 @@ impl Incoming {
             message,
             source,
             destination,
+            via,
             rpc: rpc.clone(),
             xid,
             tag,
@@ -184,8 +187,9 @@ impl Incoming {
     /// A reply that cannot be sent is as good as lost, which the sender is prepared for.
     fn send(&self, aim: Aim, envelope: Envelope, body: &Body, segments: &Segments) {
         if !self.rpc.faults.strike(self.opcode(), Kind::Reply, self.source) {
-            let (from, to) = (Some(self.destination), self.source);
-            let put = |payload| Lnet::put(self.rpc.lnet(), Put { from, to, aim, payload }, None);
+            let (from, via, to) = (Some(self.destination), self.via, self.source);
+            let put =
+                |payload| Lnet::put(self.rpc.lnet(), Put { from, via, to, aim, payload }, None);
             let _ = segments.encode(envelope, body).and_then(put);
         }
     }

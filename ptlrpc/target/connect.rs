@@ -9,9 +9,10 @@ use crate::{
         connect::{ConnectRequest, LATE, RECONNECT, RECOVERING, REPLAYABLE},
         Segments,
     },
-    Export, Incoming, Ptlrpc, Response, MAX_CHANGES,
+    Export, Incoming, Ptlrpc, Reason, Response, MAX_CHANGES,
 };
 use libcfs::prelude::*;
+use lnet::Nid;
 use obdclass::Handle;
 
 /// Twice the largest cluster that we know of.
@@ -57,6 +58,9 @@ impl Target {
             target.remove_named(request.client, Fate::Left, |old| old.import != request.import);
         }
 
+        if link.agreed.has_extensions() {
+            target.evict_earlier_boots(nid, request.data.incarnation.get());
+        }
         let mut clients = target.clients.lock();
         let export = match clients.connected.get(&request.client).cloned() {
             _ if clients.observer.is_none() => return Err(ENODEV),
@@ -76,6 +80,14 @@ impl Target {
         drop(session);
         drop(clients);
         Ok((export, response))
+    }
+
+    /// Only earlier ones, because a connect can arrive long after its sender has died.
+    fn evict_earlier_boots(&self, nid: Nid, incarnation: u64) {
+        let is_earlier = |record: &ClientRecord| (1..incarnation).contains(&record.incarnation);
+        if self.evict_node(nid, Reason::NodeDown, is_earlier) > 0 {
+            warn!("{}: {nid} has died or rebooted: evicting it", self.name());
+        }
     }
 
     fn admit(
@@ -160,16 +172,20 @@ impl Target {
         let mut session = export.session.lock();
         let (old, is_pingless) = (session.record, link.agreed.is_pingless());
         let record = ClientRecord { nid: link.client_nid, is_pingless, ..old };
-        if session.place.is_none() && !is_pingless {
-            let enrol =
-                |roster: &mut super::Roster<_>| roster.add(export.clone(), now(), self.pace());
-            session.place = Some(self.roster.update(enrol)?);
+        let net = link.client_nid.net();
+        if session.place.as_ref().is_none_or(|place| place.net != net) && !is_pingless {
+            self.roster.update(|roster| {
+                let place = roster.add(export.clone(), net, now(), self.pace())?;
+                session.place.replace(place).into_iter().for_each(|old| roster.remove(old));
+                Result::<()>::Ok(())
+            })?;
         }
         if is_new || record != old {
             clients.index(&record)?;
             let saved = self.save(&record);
             if record.nid != old.nid {
                 clients.unindex(if saved.is_ok() { &old } else { &record });
+                self.rpc.outages.forget(old.nid);
             }
             saved?;
             (session.record, session.is_recorded) = (record, false);
@@ -181,7 +197,7 @@ impl Target {
         }
         session.link = link;
         session.notify();
-        self.hear(&session);
+        session.hear(self);
         Ok(())
     }
 }

@@ -155,6 +155,7 @@ impl Target {
         export.session.update(|session| {
             session.is_closed = true;
             self.advance(session, Stage::Settled);
+            self.rpc.outages.forget(session.link.client_nid);
             if let Some(place) = session.place.take() {
                 self.roster.lock().remove(place);
             }

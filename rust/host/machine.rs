@@ -33,6 +33,7 @@ pub(super) struct State {
     pub(super) census: Census,
     pub(super) has_events: Cell<bool>,
     pub(super) is_crashing: Cell<bool>,
+    pub(super) is_frozen: Cell<bool>,
     pub(super) parameters: RefCell<Vec<(TypeId, Arc<dyn Any + Send + Sync>)>>,
     pub(super) id: usize,
     pub(super) catalogue: &'static [&'static ModuleInfo],
@@ -68,6 +69,7 @@ impl State {
             census: Census::new(),
             has_events: Cell::new(false),
             is_crashing: Cell::new(false),
+            is_frozen: Cell::new(false),
             log: RefCell::default(),
         })
     }
@@ -170,6 +172,21 @@ impl Machine {
         world::with(|world| world.network.set_isolated(self.0.id, isolated));
     }
 
+    /// Stops its tasks, or lets them carry on. Its clock runs meanwhile, and its sockets fill up.
+    /// Returns whether it was frozen.
+    pub fn set_frozen(&self, frozen: bool) -> bool {
+        let was_frozen = self.0.is_frozen.replace(frozen);
+        if was_frozen && !frozen {
+            world::with(|world| world.tasks.release_held());
+        }
+        was_frozen
+    }
+
+    /// Limits what each of its interfaces carries, in both directions together.
+    pub fn set_bandwidth(&self, bytes_per_second: u64) {
+        world::with(|world| world.network.set_bandwidth(self.0.id, bytes_per_second));
+    }
+
     /// Changes the state of the cable in its interface number `index`.
     pub fn set_link(&self, index: usize, link: super::Link) {
         world::with(|world| world.network.set_link(self.0.interfaces[index], link));
@@ -178,6 +195,7 @@ impl Machine {
 
     /// Cuts the power. Nothing more is sent, and all that was in memory is lost.
     pub fn crash(&self) {
+        self.set_frozen(false);
         self.0.is_crashing.set(true);
         world::with(|world| world.network.power_off(self.0.id));
         self.0.mounts.power_off(self.0.id);

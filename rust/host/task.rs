@@ -63,6 +63,8 @@ pub(super) struct Tasks {
     footprints: Vec<Footprint>,
     memberships: Vec<Option<Membership>>,
     ready: Vec<TaskId>,
+    /// Those that are ready on a frozen machine.
+    held: Vec<TaskId>,
     running: Option<TaskId>,
 }
 
@@ -78,6 +80,11 @@ impl Tasks {
             task.fetch_future();
             self.ready.push(id);
         }
+    }
+
+    /// Those whose machines are still frozen will be held again.
+    pub(super) fn release_held(&mut self) {
+        self.ready.append(&mut self.held);
     }
 
     /// The first step in fetching a task that will soon wake.
@@ -164,6 +171,10 @@ pub(super) fn run_one() -> bool {
         };
         let id = tasks.ready.swap_remove(index);
         if let Some(task) = tasks.all.get_mut(id) {
+            if task.machine.0.is_frozen.get() {
+                tasks.held.push(id);
+                continue;
+            }
             let footprint = &tasks.footprints[index_of(id)];
             task.fetch_footprint(footprint);
             footprint.resume();

@@ -10,6 +10,7 @@ use super::{
     cache,
     slab::{Key, Slab},
     task::{TaskId, Tasks},
+    throttle::Throttle,
     world::{self, Universe},
 };
 use crate::{
@@ -17,7 +18,7 @@ use crate::{
     time::{seconds, Duration, Instant},
 };
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     net::{Ipv4Addr, SocketAddrV4},
 };
 
@@ -124,6 +125,8 @@ pub(super) struct Network {
     /// The index of the port that has each address.
     addresses: HashMap<Ipv4Addr, u32>,
     sockets: Slab<Socket>,
+    /// By port, for the few that have one.
+    throttles: BTreeMap<u32, Throttle>,
 }
 
 fn millis(duration: Duration) -> u32 {
@@ -294,8 +297,8 @@ impl Network {
 /// The wires, and the faults on them.
 impl Network {
     pub(super) fn new(random: fastrand::Rng) -> Self {
-        let (hosts, ports, addresses, sockets) = Default::default();
-        Self { random, hosts, ports, addresses, sockets }
+        let (hosts, ports, addresses, sockets, throttles) = Default::default();
+        Self { random, hosts, ports, addresses, sockets, throttles }
     }
 
     pub(super) fn add_host(&mut self, addresses: &[Ipv4Addr]) {
@@ -313,6 +316,11 @@ impl Network {
 
     pub(super) fn set_isolated(&mut self, host: usize, isolated: bool) {
         self.ports_of(host).for_each(|port| port.is_isolated = isolated);
+    }
+
+    pub(super) fn set_bandwidth(&mut self, host: usize, bytes_per_second: u64) {
+        let throttle = |port| (port as u32, Throttle::new(bytes_per_second));
+        self.throttles.extend(self.hosts[host].ports.clone().map(throttle));
     }
 
     pub(super) fn link(&self, address: Ipv4Addr) -> Link {
@@ -396,7 +404,9 @@ impl Network {
     fn schedule(&mut self, context: &mut Context<'_>, id: SocketId) {
         if let Some(socket) = self.sockets.get_mut(id).filter(|socket| !socket.is_scheduled) {
             socket.is_scheduled = true;
-            let at = context.now + Duration::from_micros(self.random.u64(LATENCY_MICROS));
+            let throttles = socket.ports.iter().filter_map(|port| self.throttles.get(port));
+            let start = throttles.map(Throttle::free_at).fold(context.now, Instant::max);
+            let at = start + Duration::from_micros(self.random.u64(LATENCY_MICROS));
             context.agenda.plan(at, Event::Transmission(id));
         }
     }
@@ -449,7 +459,14 @@ impl Network {
 
     fn deliver(&mut self, context: &mut Context<'_>, id: SocketId, peer: SocketId) {
         let Ok(receiver) = self.usable(peer) else { return self.fail(context, id, ECONNRESET) };
-        let room = BUFFER - receiver.received.len();
+        let (window, ports) = (BUFFER - receiver.received.len(), receiver.ports);
+        let (mut room, waiting) = (window, self.socket(id).unsent.len());
+        for port in ports {
+            if let Some(throttle) = self.throttles.get_mut(&port) {
+                room = room.min(Throttle::QUANTUM);
+                throttle.charge(room.min(waiting), context.now);
+            }
+        }
         let sender = self.socket(id);
         if room == 0 && sender.is_closed {
             return self.retry_later(context, id);
@@ -472,6 +489,7 @@ impl Network {
         match (is_closed, is_drained) {
             (true, true) => self.forget(id),
             (true, false) => self.schedule(context, id),
+            (false, false) if room < window => self.schedule(context, id),
             // The receiver asks for the rest when it has made room.
             (false, _) => {}
         }

@@ -10,6 +10,7 @@ mod modify_rpcs;
 mod o2ib;
 mod routed;
 mod tcp;
+mod timings;
 mod unload;
 
 use anyhow::Result;
@@ -66,6 +67,7 @@ fn main() {
         tcp::TESTS,
         o2ib::TESTS,
         modify_rpcs::TESTS,
+        timings::TESTS,
     ];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

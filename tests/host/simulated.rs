@@ -11,12 +11,14 @@ mod simulated {
     mod cache;
     mod checker;
     mod contention;
+    mod failover;
     mod lock_manager;
     mod manual;
     mod metadata;
     mod network;
     mod o2ib;
     mod o2ib_wire;
+    mod outages;
     mod pings;
     mod recovery;
     mod restart;

@@ -106,7 +106,7 @@ fn flood(machine: &Machine, to: &str, count: usize) {
         for _ in 0..count {
             let payload = libcfs::payload::Buffer::pages(1 << 20).unwrap().freeze().unwrap();
             let aim = lnet::wire::Aim { portal: 40, match_bits: 7, offset: 0 };
-            let put = lnet::Put { from: None, to: to.parse().unwrap(), aim, payload };
+            let put = lnet::Put { from: None, via: None, to: to.parse().unwrap(), aim, payload };
             lnet::Lnet::put(&libcfs::module::find().unwrap(), put, None).unwrap();
         }
     });

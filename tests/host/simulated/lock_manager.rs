@@ -17,7 +17,7 @@ use libcfs::{
     host::Machine,
     module,
     task::{block_on, Scope},
-    time::{now, seconds, within},
+    time::{now, seconds, within, Duration},
 };
 use obdclass::{Handle, Uuid};
 use ptlrpc::{
@@ -376,6 +376,8 @@ fn the_callback_timer_grows_for_a_client_that_has_needed_long() {
             )
         };
         lock(hold_for);
+        // Clear of a whole second, which latency could put the server's sample on either side of.
+        site.bench.0.run_for(Duration::from_millis(250));
         drop(using);
         lock(1).unwrap();
         (now() - started).as_secs()

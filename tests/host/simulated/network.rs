@@ -78,7 +78,7 @@ pub(super) fn outcome(
 
 fn put(machine: &Machine, aim: Aim, payload: Payload) -> Result<Event> {
     outcome(machine, |lnet| {
-        Lnet::put_with_ack(lnet, Put { from: None, to: nid(FAR), aim, payload })
+        Lnet::put_with_ack(lnet, Put { from: None, via: None, to: nid(FAR), aim, payload })
     })
 }
 
@@ -109,6 +109,7 @@ fn puts_and_gets_of_every_size_cross_a_router_intact() {
         assert!(matches!(put(&near, AIM, payload), Ok(Event::Acked)));
         let get = Get {
             from: None,
+            via: None,
             to: nid(FAR),
             aim: Aim { offset: 1, ..AIM },
             sink: Sink::Bytes(1 << 20),
@@ -175,8 +176,9 @@ fn a_router_short_of_buffers_slows_the_sender_down_and_loses_nothing() {
     let memory = attach(&far, None, Memory { backlog: 20, ..Memory::sink(Sink::Pages(1 << 20)) });
     far.set_isolated(true);
     near.enter(|| {
-        let put = || Put { from: None, to: nid(FAR), aim: AIM, payload: numbered(1 << 20).1 };
-        (0..20).for_each(|_| Lnet::put(&module::find().unwrap(), put(), None).unwrap());
+        let put =
+            || Put { from: None, via: None, to: nid(FAR), aim: AIM, payload: numbered(1 << 20).1 };
+        (0..20).for_each(|_| _ = Lnet::put(&module::find().unwrap(), put(), None).unwrap());
     });
     bench.pass(5);
     assert_eq!(table(&router, "buffers").lines().last().unwrap(), "  256     2      -1      -1");

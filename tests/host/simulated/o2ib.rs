@@ -45,22 +45,25 @@ fn put(machine: &Machine, to: &str, len: usize) -> Result<Event> {
     outcome(machine, |lnet| {
         Lnet::put_with_ack(
             lnet,
-            Put { from: None, to: nid(to), aim: AIM, payload: numbered(len).1 },
+            Put { from: None, via: None, to: nid(to), aim: AIM, payload: numbered(len).1 },
         )
     })
 }
 
 fn get(machine: &Machine, to: &str, offset: u32, sink: Sink) -> Result<Event> {
     outcome(machine, |lnet| {
-        Lnet::get(lnet, Get { from: None, to: nid(to), aim: Aim { offset, ..AIM }, sink })
+        Lnet::get(
+            lnet,
+            Get { from: None, via: None, to: nid(to), aim: Aim { offset, ..AIM }, sink },
+        )
     })
 }
 
 /// Queues PUTs that ask for no ACK.
 pub(super) fn flood(machine: &Machine, to: &str, count: usize, len: usize) {
     machine.enter(|| {
-        let put = || Put { from: None, to: nid(to), aim: AIM, payload: numbered(len).1 };
-        (0..count).for_each(|_| Lnet::put(&module::find().unwrap(), put(), None).unwrap());
+        let put = || Put { from: None, via: None, to: nid(to), aim: AIM, payload: numbered(len).1 };
+        (0..count).for_each(|_| _ = Lnet::put(&module::find().unwrap(), put(), None).unwrap());
     });
 }
 

@@ -188,7 +188,7 @@ fn a_client_that_was_cut_off_learns_of_its_eviction_and_its_writer_is_told() {
 
 #[test]
 fn a_dead_router_is_given_up_within_interval_plus_timeout_and_used_again_when_it_is_back() {
-    let cluster = Cluster { routers: 2, ..Cluster::USUAL };
+    let cluster = Cluster { routers: 2, options: "'lnet fast_failover=0'", ..Cluster::USUAL };
     let outcome = cluster.run(&["at = 10, for = 200, kind = 'crash', node = 'router0'"]);
     let changes = |wanted| {
         outcome.times(|what| matches!(what, What::Route { is_up, .. } if *is_up == wanted))
@@ -204,7 +204,7 @@ fn a_client_that_reboots_starts_afresh_and_its_old_self_is_evicted() {
     let cluster = Cluster { routers: 1, ..Cluster::USUAL };
     let outcome =
         cluster.run(&["at = 10, for = 5, kind = 'crash', node = 'client0', when = 'holding-lock'"]);
-    // The new client answers that it has no such lock, so nobody waits for the callback timer.
-    assert_between(5.0, outcome.report.longest_stall, 35.0);
-    assert_eq!(outcome.evictions(), [("client0", "ping-timeout")]);
+    // The stall ends with the reboot, and nobody waits for the callback timer.
+    assert_between(3.0, outcome.report.longest_stall, 5.5);
+    assert_eq!(outcome.evictions(), [("client0", "node-down")]);
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The figures of Horn's paper, and the faults that Lustre's routers and gni driver have had.
+//! The figures of Horn's paper, and the faults that Lustre's routers and gni driver have had. The
+//! paper's timings are those without `fast_failover`.
 
 use super::{
     bench::{events, has_logged, Bench},
@@ -18,15 +19,20 @@ use lustre_lab::event::What;
 
 const CONTROL: &str = "/sys/fs/kgnilnd/control";
 const ROUTER: &str = "257@gni";
+const AS_IN_THE_PAPER: &str = "lnet fast_failover=0";
 
 /// A router between `gni`, where it is node 257, and two nets of servers.
 fn router(bench: &Bench, options: &[&str]) -> Machine {
-    let wiring = ["lnet networks=gni(eth0),tcp(eth1),tcp1(eth2)", "lnet forwarding=enabled"];
+    let wiring = [
+        "lnet networks=gni(eth0),tcp(eth1),tcp1(eth2)",
+        "lnet forwarding=enabled",
+        AS_IN_THE_PAPER,
+    ];
     node(bench, &["10.16.1.1", "10.32.1.1", "10.48.1.1"], &[&wiring, options].concat())
 }
 
 fn client(bench: &Bench, number: u8, options: &[&str]) -> Machine {
-    let wiring = ["lnet networks=gni", "lnet routes=tcp[0-1] 1 257@gni"];
+    let wiring = ["lnet networks=gni", "lnet routes=tcp[0-1] 1 257@gni", AS_IN_THE_PAPER];
     node(bench, &[&format!("10.16.0.{number}")], &[&wiring, options].concat())
 }
 
@@ -34,11 +40,11 @@ fn server(bench: &Bench, net: u8) -> Machine {
     let subnet = 32 + 16 * net;
     let (networks, routes) =
         (format!("lnet networks=tcp{net}"), format!("lnet routes=gni 1 10.{subnet}.1.1@tcp{net}"));
-    node(bench, &[&format!("10.{subnet}.0.1")], &[&networks, &routes])
+    node(bench, &[&format!("10.{subnet}.0.1")], &[&networks, &routes, AS_IN_THE_PAPER])
 }
 
 fn send(machine: &Machine, to: &str, len: usize) {
-    let put = || Put { from: None, to: nid(to), aim: AIM, payload: numbered(len).1 };
+    let put = || Put { from: None, via: None, to: nid(to), aim: AIM, payload: numbered(len).1 };
     machine.enter(|| Lnet::put(&module::find().unwrap(), put(), None).unwrap());
 }
 
@@ -105,9 +111,9 @@ fn clients_resume_sooner_after_a_quiesce_with_fast_reconn() {
         let resumed = outcome.times(|what| matches!(what, What::OperationEnd { .. }));
         resumed.into_iter().find(|&time| time > 20.1).unwrap() - 160.0
     };
-    assert_between(0.0, delay("'kgnilnd fast_reconn=1'"), 2.0);
+    assert_between(0.0, delay("'kgnilnd fast_reconn=1', 'lnet fast_failover=0'"), 2.0);
     // Until the next ping to a dead router.
-    assert_between(10.0, delay("'kgnilnd fast_reconnect=0'"), 60.0);
+    assert_between(10.0, delay("'kgnilnd fast_reconnect=0', 'lnet fast_failover=0'"), 60.0);
 }
 
 #[test]
@@ -299,7 +305,13 @@ fn bulk_that_its_sender_has_given_up_does_not_pile_up_for_a_stalled_peer() {
     bench.pass(1);
     client.write(CONTROL, "quiesce").unwrap();
     client.enter(|| {
-        let put = || Put { from: None, to: nid(ROUTER), aim: AIM, payload: numbered(1 << 20).1 };
+        let put = || Put {
+            from: None,
+            via: None,
+            to: nid(ROUTER),
+            aim: AIM,
+            payload: numbered(1 << 20).1,
+        };
         (0..50).for_each(|_| drop(Lnet::put_with_ack(&module::find().unwrap(), put()).unwrap()));
     });
     assert!(client.read("/sys/kernel/debug/libcfs/census").unwrap().contains(" pages=256 "));

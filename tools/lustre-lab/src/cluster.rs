@@ -52,6 +52,9 @@ pub trait Cluster {
     /// Cuts the power of `node`.
     fn power_off(&mut self, node: NodeId) -> Result<()>;
 
+    /// Stops `node`, whose clock runs on, or lets it carry on. An order wakes it for a moment.
+    fn set_frozen(&mut self, node: NodeId, frozen: bool) -> Result<()>;
+
     /// Cuts `node` off from all others, or joins it to them again.
     fn set_isolated(&mut self, node: NodeId, isolated: bool);
 

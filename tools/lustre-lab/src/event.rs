@@ -86,6 +86,11 @@ pub enum What {
         gateway: String,
         is_up: bool,
     },
+    Suspicion {
+        gateway: String,
+        is_suspect: bool,
+    },
+    RpcResent,
     Interface {
         nid: String,
         is_up: bool,
@@ -153,6 +158,10 @@ pub enum What {
     Crashed(usize),
     /// The lab has cut the node off, for this fault.
     Isolated(usize),
+    /// Fault number so-and-so has stopped the node.
+    Frozen(usize),
+    /// That fault has ended.
+    Thawed,
     /// The lab has broken one of the node's links, for this fault.
     LinkDown(usize),
     /// The lab has told the node that the fabric is quiesced, for this fault.
@@ -296,6 +305,10 @@ impl What {
             "route.up" | "route.down" => {
                 Self::Route { gateway: it.get("gateway")?, is_up: name == "route.up" }
             }
+            "route.suspect" | "route.trusted" => {
+                Self::Suspicion { gateway: it.get("gateway")?, is_suspect: name == "route.suspect" }
+            }
+            "rpc.resent" => Self::RpcResent,
             "interface.up" | "interface.down" => {
                 Self::Interface { nid: it.get("nid")?, is_up: name == "interface.up" }
             }

@@ -63,6 +63,10 @@ impl<'a> Guests<'a> {
             count <= MAX_GUESTS,
             "{count} nodes are too many for QEMU; the limit is {MAX_GUESTS}"
         );
+        ensure!(
+            topology.groups.iter().all(|group| group.bandwidth.is_none()),
+            "`bandwidth` works only in the simulator"
+        );
         let (nodes, switch) = ((0..count).map(|_| None).collect(), Switch::new(pcap)?);
         let drives = topology.nodes(Role::Server).map(|server| Ok((server, Drive::new()?)));
         let drives = drives.collect::<Result<_>>()?;
@@ -130,6 +134,10 @@ impl Cluster for Guests<'_> {
         self.nodes[node].take().map_or(Ok(()), |mut node| node.guest.check_health())
     }
 
+    fn set_frozen(&mut self, node: NodeId, frozen: bool) -> Result<()> {
+        self.node(node)?.guest.set_frozen(frozen)
+    }
+
     fn set_isolated(&mut self, node: NodeId, isolated: bool) {
         self.switch.set_isolated(node, isolated);
     }
@@ -152,7 +160,10 @@ impl Cluster for Guests<'_> {
     fn take_events(&mut self) -> Result<Vec<Event>> {
         let mut events = Vec::new();
         for id in self.topology.all_nodes() {
-            if self.nodes[id].as_ref().is_some_and(|node| node.is_configured) {
+            if self.nodes[id]
+                .as_ref()
+                .is_some_and(|node| node.is_configured && !node.guest.is_frozen())
+            {
                 let asked = self.now();
                 // There is no journal until the first module is loaded.
                 let Ok(journal) = self.order(id, Order::Read(EVENTS.into()))? else { continue };

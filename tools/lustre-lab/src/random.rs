@@ -25,15 +25,17 @@ pub fn scenario(seed: u64) -> String {
     ];
     let interval = pick(random, &[2, 10, 60]);
     let lnet = format!(
-        "\"lnet live_router_check_interval={interval} dead_router_check_interval={interval} router_ping_timeout={}\"",
-        pick(random, &[3, 10, 50])
+        "\"lnet live_router_check_interval={interval} dead_router_check_interval={interval} router_ping_timeout={} fast_failover={}\"",
+        pick(random, &[3, 10, 50]),
+        pick(random, &[1, 1, 1, 0]),
     );
     let ptlrpc = format!(
-        "\"ptlrpc at_min={} at_max={} ldlm_enqueue_min={} ldlm_resend={}\"",
+        "\"ptlrpc at_min={} at_max={} ldlm_enqueue_min={} ldlm_resend={} outage_grace={}\"",
         pick(random, &[0, 1, 5, 40]),
         pick(random, &[0, 30, 400, 600]),
         pick(random, &[5, 20, 100]),
         pick(random, &[1, 1, 1, 0]),
+        pick(random, &[0, 30, 900]),
     );
     let pings =
         format!("\"ptlrpc ping_service={} suppress_pings={}\"", random.u8(..2), random.u8(..2));
@@ -95,7 +97,10 @@ fn fault(random: &mut Rng, counts: &[(&str, usize)], nets: [&str; 2]) -> String 
         text += &format!("for = {}\n", pick(random, &[1, 5, 20, 70, 200]));
     }
     let (role, count) = pick(random, counts);
-    match random.u8(..7) {
+    match random.u8(..8) {
+        6 if count > 0 => {
+            text + &format!("kind = \"freeze\"\nnode = \"{role}{}\"\n", random.usize(..count))
+        }
         4 if role != "router" => {
             let (number, delay) = (random.usize(..count), pick(random, &[0.2, 3.0, 20.0, 120.0]));
             text + &format!("kind = \"slow\"\nnode = \"{role}{number}\"\ndelay = {delay}\n")

@@ -34,6 +34,8 @@ pub struct Report {
     pub longest_stall: f64,
     /// The attempts at an RPC that timed out, on any node.
     pub timeouts: usize,
+    /// The requests and ASTs that were sent again, for that reason or another.
+    pub resends: usize,
     /// The pings that the clients have sent.
     pub pings: u64,
     /// The scenario's faults, in order.
@@ -78,6 +80,7 @@ impl Report {
             app_errors: 0,
             longest_stall: 0.0,
             timeouts: 0,
+            resends: 0,
             pings: 0,
             faults: scenario
                 .faults
@@ -122,6 +125,7 @@ impl Report {
         for Event { at, what } in history {
             match what {
                 What::Crashed(fault)
+                | What::Frozen(fault)
                 | What::Isolated(fault)
                 | What::LinkDown(fault)
                 | What::Quiesced(fault)
@@ -134,6 +138,7 @@ impl Report {
                     .into_iter()
                     .for_each(|&fault| self.faults[fault].hits += 1),
                 What::RpcTimeout { .. } if at.time <= end => self.timeouts += 1,
+                What::RpcResent | What::AstResent { .. } if at.time <= end => self.resends += 1,
                 What::Pings(count) => self.pings += u64::from(*count),
                 What::ExportEvicted { target, client, reason } if at.time <= end => {
                     let owner = owners.owner(client);

@@ -12,7 +12,7 @@ pub use source::{Location, ScenarioError};
 
 use crate::topology::{Group, NodeId, Role, Topology};
 use lnet::{Net, NetType};
-use lustre_workload::Kind;
+use lustre_workload::{is_write_size, Kind, USUAL_KIB};
 use serde::Deserialize;
 use source::Source;
 use std::{path::Path, time::Duration};
@@ -46,6 +46,8 @@ pub struct Workload {
     pub interval: Duration,
     /// How many clients have each shared extent.
     pub sharers: u32,
+    /// The size of each write, in KiB.
+    pub kib: u32,
     /// Whether each operation first asks for its object's size.
     pub glimpses: bool,
     /// Whether each operation of `create` is nothing but one create.
@@ -113,6 +115,7 @@ struct RawGroup {
     net: Option<Spanned<String>>,
     conf: Option<Spanned<String>>,
     store: Option<Spanned<String>>,
+    bandwidth: Option<Spanned<f64>>,
     #[serde(default)]
     options: Vec<Spanned<String>>,
     #[serde(default)]
@@ -125,6 +128,7 @@ struct RawWorkload {
     kind: Spanned<String>,
     interval: Option<Spanned<f64>>,
     sharers: Option<Spanned<u32>>,
+    kib: Option<Spanned<u32>>,
     #[serde(default)]
     glimpse: bool,
     bare: Option<Spanned<bool>>,
@@ -256,19 +260,25 @@ fn check_group(
         lctl::parse_setting(text.get_ref()).map_err(|error| source.error(text, error))?;
         Ok(Setting { text: text.get_ref().clone(), location: source.at(text.span()) })
     };
+    let check_bandwidth = |megabytes: &Spanned<f64>| match *megabytes.get_ref() {
+        megabytes @ 0.001..=1e6 => Ok((megabytes * 1e6) as u64),
+        _ => Err(source.error(megabytes, "`bandwidth` is 0.001 to 1000000 MB/s")),
+    };
     Ok(Group {
         count,
         options,
+        bandwidth: raw.bandwidth.as_ref().map(check_bandwidth).transpose()?,
         settings: raw.set.iter().map(check_setting).collect::<Result<_>>()?,
     })
 }
 
 fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload> {
-    let Some(RawWorkload { kind, interval, sharers, glimpse, bare }) = raw else {
+    let Some(RawWorkload { kind, interval, sharers, kib, glimpse, bare }) = raw else {
         return Ok(Workload {
             kind: Kind::Idle,
             interval: Duration::ZERO,
             sharers: 1,
+            kib: 0,
             glimpses: false,
             is_bare: false,
         });
@@ -284,6 +294,13 @@ fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload>
         }
         sharers => sharers.map_or(2, Spanned::into_inner),
     };
+    let kib = match kib {
+        Some(kib) if known.object(0, 1).is_none() || !is_write_size(*kib.get_ref()) => {
+            let cause = "`kib` is for the write workloads, and a multiple of 4 from 4 to 1024";
+            return Err(source.error(&kib, cause));
+        }
+        kib => kib.map_or(USUAL_KIB, Spanned::into_inner),
+    };
     let is_bare = match bare {
         Some(bare) if known != Kind::Create => {
             return Err(source.error(&bare, "`bare` is for create"))
@@ -291,7 +308,7 @@ fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload>
         bare => bare.is_some_and(Spanned::into_inner),
     };
     let interval = interval.unwrap_or(Duration::from_secs(1));
-    Ok(Workload { kind: known, interval, sharers, glimpses: glimpse, is_bare })
+    Ok(Workload { kind: known, interval, sharers, kib, glimpses: glimpse, is_bare })
 }
 
 fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<Expect> {

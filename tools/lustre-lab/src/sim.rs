@@ -35,6 +35,10 @@ impl Simulation {
             }
             // Code takes no time here, so a busy server records far more than a guest could.
             machine.add_option("libcfs", "event_buffer_kb", "1048576");
+            topology
+                .group(topology.role(node).0)
+                .bandwidth
+                .inspect(|&it| machine.set_bandwidth(it));
             machine
         };
         Self { machines: topology.all_nodes().map(add_machine).collect(), world, seed }
@@ -80,6 +84,11 @@ impl Cluster for Simulation {
         Ok(())
     }
 
+    fn set_frozen(&mut self, node: NodeId, frozen: bool) -> Result<()> {
+        self.machines[node].set_frozen(frozen);
+        Ok(())
+    }
+
     fn set_isolated(&mut self, node: NodeId, isolated: bool) {
         self.machines[node].set_isolated(isolated);
     }
@@ -97,6 +106,7 @@ impl Cluster for Simulation {
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {
         let machine = &self.machines[node];
         machine.take_log();
+        let was_frozen = machine.set_frozen(false);
         let outcome = match order {
             Order::Modprobe(name) => machine.modprobe(&name).map(|()| String::new()),
             Order::Rmmod(name) if !machine.lsmod().contains(&&*name) => Ok(String::new()),
@@ -105,6 +115,7 @@ impl Cluster for Simulation {
             Order::Write(path, value) => machine.write(&path, &value),
             Order::SetParam(setting) => set_param(machine, &setting),
         };
+        machine.set_frozen(was_frozen);
         Ok(outcome.map_err(|error| {
             let logged = machine
                 .take_log()

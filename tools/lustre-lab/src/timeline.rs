@@ -14,6 +14,9 @@ const MAX_LINES: usize = 200;
 /// Seconds after which an operation has been held up by something.
 const SLOW: f64 = 2.0;
 
+/// Seconds within which one more resend to the same client is no news.
+const SAME_STORY: f64 = 20.0;
+
 /// Turns events into lines.
 pub struct Timeline<'a> {
     scenario: &'a Scenario,
@@ -21,6 +24,8 @@ pub struct Timeline<'a> {
     is_quiesced: bool,
     owners: HashMap<String, NodeId>,
     operations: HashMap<NodeId, f64>,
+    /// When an AST was last resent to each client.
+    resends: HashMap<String, f64>,
     /// Clients that something has happened to since their last operation.
     troubled: BTreeSet<NodeId>,
     /// Each node with a router that it does not use.
@@ -46,13 +51,14 @@ fn request_name(opcode: &str) -> &str {
 impl<'a> Timeline<'a> {
     /// A timeline of `scenario` before any event.
     pub fn new(scenario: &'a Scenario) -> Self {
-        let (owners, operations) = Default::default();
+        let (owners, operations, resends) = Default::default();
         Self {
             scenario,
             lines: 0,
             is_quiesced: false,
             owners,
             operations,
+            resends,
             troubled: BTreeSet::new(),
             avoided: BTreeSet::new(),
         }
@@ -134,6 +140,14 @@ impl<'a> Timeline<'a> {
         Some(match what {
             What::Crashed(_) => "FAULT: loses power".into(),
             What::Isolated(_) => "FAULT: is cut off from the network".into(),
+            What::Frozen(_) => "FAULT: freezes".into(),
+            What::Thawed => "carries on".into(),
+            What::Suspicion { gateway, is_suspect: true } => {
+                format!("suspects {}, and prefers other routers", self.name_of_nid(gateway))
+            }
+            What::Suspicion { gateway, .. } => {
+                format!("trusts {} again", self.name_of_nid(gateway))
+            }
             What::LinkDown(_) => "FAULT: loses a link".into(),
             What::Slowed(_) => "FAULT: serves its requests late".into(),
             What::TargetStarted { target, .. } => format!("starts {target}"),
@@ -170,6 +184,8 @@ impl<'a> Timeline<'a> {
                 )
             }
             What::AstResent { client, opcode } => {
+                let previous = self.resends.insert(client.clone(), at.time);
+                previous.is_none_or(|time| at.time - time > SAME_STORY).then_some(())?;
                 format!(
                     "got no answer, and resends the {} to {}",
                     request_name(opcode),

@@ -44,6 +44,8 @@ pub struct Group {
     pub options: Vec<ModuleOption>,
     /// What is given to `lctl set_param` on each.
     pub settings: Vec<Setting>,
+    /// The bytes that each interface carries in a second, if that is limited.
+    pub bandwidth: Option<u64>,
 }
 
 /// The name of the metadata target, which `server0` has if the workload needs one.

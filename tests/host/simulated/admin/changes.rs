@@ -208,8 +208,12 @@ fn a_driver_that_brings_a_peer_during_shutdown_is_told_so() {
         let to = "10.16.0.2@tcp".parse().unwrap();
         assert_eq!(Interface::join(&interface, to, 1, Role::Both).err(), Some(ESHUTDOWN));
         let aim = Aim { portal: 40, match_bits: 7, offset: 0 };
-        assert!(Lnet::put(&lnet(), Put { from: None, to, aim, payload: Default::default() }, None)
-            .is_err());
+        assert!(Lnet::put(
+            &lnet(),
+            Put { from: None, via: None, to, aim, payload: Default::default() },
+            None
+        )
+        .is_err());
     });
     assert_leaves_nothing(&machine);
 }

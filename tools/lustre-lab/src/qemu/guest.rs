@@ -15,7 +15,7 @@ use std::{
     io::{self, BufReader},
     os::unix::net::{UnixListener, UnixStream},
     path::PathBuf,
-    process::{Child, Stdio},
+    process::{Child, Command, Stdio},
     sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
     time::Duration,
@@ -51,6 +51,7 @@ pub(super) struct Guest {
     listener: UnixListener,
     line: Option<(UnixStream, Receiver<Answer>)>,
     has_booted: bool,
+    is_frozen: bool,
     drives: Vec<Drive>,
 }
 
@@ -96,6 +97,7 @@ impl Guest {
             listener,
             line: None,
             has_booted: false,
+            is_frozen: false,
             drives: Vec::new(),
         })
     }
@@ -145,9 +147,12 @@ impl Guest {
     }
 
     pub(super) fn ask(&mut self, request: &Request) -> Result<Outcome> {
-        // If the guest is gone, waiting for the answer finds out why.
-        let _ = agent::send(&mut self.sender()?, request);
-        match self.next_answer(PATIENCE)? {
+        let answer = self.while_awake(|guest| {
+            // If the guest is gone, waiting for the answer finds out why.
+            let _ = agent::send(&mut guest.sender()?, request);
+            guest.next_answer(PATIENCE)
+        });
+        match answer? {
             Answer::Done(outcome) => Ok(outcome),
             other => bail!("the agent of {} answered {other:?}", self.name),
         }
@@ -159,6 +164,41 @@ impl Guest {
             Err(RecvTimeoutError::Timeout) => Err(self.failure("does not answer")),
             Err(RecvTimeoutError::Disconnected) => Err(self.failure("has died")),
         }
+    }
+
+    pub(super) fn is_frozen(&self) -> bool {
+        self.is_frozen
+    }
+
+    /// Stops QEMU itself, as its monitor's `stop` would halt the guest's clock too.
+    pub(super) fn set_frozen(&mut self, frozen: bool) -> Result<()> {
+        if frozen == self.is_frozen {
+            return Ok(());
+        }
+        if frozen {
+            // These would take the lost time for a fault of the kernel.
+            let script = "echo 0 >/proc/sys/kernel/watchdog
+                echo 0 >/proc/sys/kernel/hung_task_timeout_secs
+                echo 1 >/sys/module/rcupdate/parameters/rcu_cpu_stall_suppress";
+            self.run_script(script)?.map_err(anyhow::Error::msg)?;
+        }
+        self.signal(frozen)
+    }
+
+    fn signal(&mut self, frozen: bool) -> Result<()> {
+        let kill = format!("kill -s {} {}", if frozen { "STOP" } else { "CONT" }, self.qemu.id());
+        ensure!(Command::new("sh").args(["-c", &kill]).status()?.success(), "{kill} failed");
+        self.is_frozen = frozen;
+        Ok(())
+    }
+
+    fn while_awake<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if !self.is_frozen {
+            return work(self);
+        }
+        self.signal(false)?;
+        let outcome = work(self);
+        self.signal(true).and(outcome)
     }
 
     pub(super) fn set_carrier(&mut self, index: usize, has_carrier: bool) -> Result<()> {
@@ -185,7 +225,11 @@ impl Guest {
             .map_err(|cause| anyhow!("{} cannot mount {directory}: {cause}", self.name))
     }
 
-    fn tell_qemu(&self, command: &str, arguments: Value) -> Result<()> {
+    fn tell_qemu(&mut self, command: &str, arguments: Value) -> Result<()> {
+        self.while_awake(|guest| guest.tell_monitor(command, arguments))
+    }
+
+    fn tell_monitor(&self, command: &str, arguments: Value) -> Result<()> {
         let mut monitor = UnixStream::connect(self.directory.path().join("monitor"))?;
         let mut answers = BufReader::new(monitor.try_clone()?);
         for command in [

@@ -91,6 +91,13 @@ impl<'a> Run<'a> {
         }
         match &fault.effect {
             Effect::Crash { .. } => {}
+            Effect::Freeze(nodes) => {
+                self.collect()?;
+                for &node in nodes {
+                    self.update_freeze(node)?;
+                    self.note(node, What::Frozen(index));
+                }
+            }
             Effect::Slow { nodes, .. } => {
                 nodes.iter().try_for_each(|&node| self.update_pace(node))?
             }
@@ -119,9 +126,15 @@ impl<'a> Run<'a> {
             return Ok(false);
         }
         // To the others, being cut off is the crash. It leaves time to fetch the last events.
-        nodes.iter().for_each(|&node| self.cluster.set_isolated(node, true));
+        for &node in nodes {
+            self.cluster.set_isolated(node, true);
+            if self.power[node] == Power::On {
+                self.cluster.set_frozen(node, false)?;
+            }
+        }
         self.collect()?;
         if !is_ripe(self) {
+            self.update_freeze(nodes[0])?;
             return self.update_wiring(nodes[0]).map(|()| false);
         }
         for &node in nodes {
@@ -155,6 +168,12 @@ impl<'a> Run<'a> {
             Effect::Slow { nodes, .. } => {
                 nodes.iter().try_for_each(|&node| self.update_pace(node))?
             }
+            Effect::Freeze(nodes) => {
+                for &node in nodes {
+                    self.update_freeze(node)?;
+                    self.note(node, What::Thawed);
+                }
+            }
             Effect::Quiesce if self.is_quiesced() => {}
             Effect::Quiesce => self
                 .tell_fabric("resume")?
@@ -163,6 +182,14 @@ impl<'a> Run<'a> {
             Effect::Drop(_) => self.servers().try_for_each(|server| self.disarm(server, index))?,
         }
         Ok(())
+    }
+
+    fn update_freeze(&mut self, node: NodeId) -> Result<()> {
+        let is_frozen = self.is_struck(node, |effect| matches!(effect, Effect::Freeze(_)));
+        match self.power[node] {
+            Power::On => self.cluster.set_frozen(node, is_frozen),
+            Power::Off | Power::Booting => Ok(()),
+        }
     }
 
     /// Of several faults that slow a node, the slowest counts.
@@ -210,6 +237,6 @@ impl<'a> Run<'a> {
                 self.arm(node, index, rule)?;
             }
         }
-        Ok(())
+        self.update_freeze(node)
     }
 }

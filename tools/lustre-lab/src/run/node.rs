@@ -140,10 +140,13 @@ impl Run<'_> {
         let (device, number) = (self.connection_to(server).device(), topology.role(client).1);
         let (interval, delay, bare) =
             (interval.as_millis(), delay.as_millis(), u8::from(workload.is_bare));
-        let plan = format!(
+        let mut plan = format!(
             "{kind} {device} client={number} sharers={sharers} glimpse={glimpse} bare={bare} \
                      interval_ms={interval} delay_ms={delay}"
         );
+        if workload.object(0).is_some() {
+            plan += &format!(" kib={}", workload.kib);
+        }
         self.write(client, "/sys/fs/lustre/workload/start", &plan)
     }
 

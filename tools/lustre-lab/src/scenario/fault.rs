@@ -50,6 +50,8 @@ pub enum Effect {
         /// Whether its device can tell.
         link: Link,
     },
+    /// The nodes stop, and then carry on with all that they held.
+    Freeze(Vec<NodeId>),
     /// The gni fabric pauses.
     Quiesce,
     /// The nodes are cut off, each from all others.
@@ -257,12 +259,16 @@ impl Fault {
                 raw.refuse_keys_besides(source, &["node"])?;
                 Effect::Partition(raw.nodes(source, topology)?)
             }
+            "freeze" => {
+                raw.refuse_keys_besides(source, &["node"])?;
+                Effect::Freeze(raw.nodes(source, topology)?)
+            }
             "link-down" => raw.link_down(source, topology)?,
             "slow" => raw.slow(source, topology)?,
             "quiesce" => raw.quiesce(source, topology)?,
             "drop" => Effect::Drop(raw.drop_rule(source)?),
             other => {
-                let cause = format!("fault {other:?}: this version has crash, partition, link-down, quiesce, drop and slow");
+                let cause = format!("fault {other:?}: this version has crash, freeze, partition, link-down, quiesce, drop and slow");
                 return Err(source.error(&raw.kind, cause));
             }
         };
@@ -278,6 +284,7 @@ impl Fault {
     pub fn kind(&self) -> &'static str {
         match self.effect {
             Effect::Crash { .. } => "crash",
+            Effect::Freeze(_) => "freeze",
             Effect::Partition(_) => "partition",
             Effect::LinkDown { .. } => "link-down",
             Effect::Quiesce => "quiesce",
@@ -299,6 +306,7 @@ impl Fault {
         match &self.effect {
             Effect::Crash { nodes, .. }
             | Effect::Slow { nodes, .. }
+            | Effect::Freeze(nodes)
             | Effect::Partition(nodes)
             | Effect::LinkDown { nodes, .. } => nodes,
             Effect::Drop(_) | Effect::Quiesce => &[],
