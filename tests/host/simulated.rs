@@ -11,6 +11,7 @@ mod simulated {
     mod cache;
     mod checker;
     mod contention;
+    mod failover;
     mod lock_manager;
     mod management;
     mod manual;
@@ -18,6 +19,7 @@ mod simulated {
     mod network;
     mod o2ib;
     mod o2ib_wire;
+    mod outages;
     mod pings;
     mod recovery;
     mod restart;
