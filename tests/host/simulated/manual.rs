@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The manual's parameter reference is what the declarations say.
+//! The manual's parameter reference and the defaults in `tune` are what the declarations say.
 
 use super::lab::in_checkout;
 use libcfs::host::ModuleInfo;
@@ -43,5 +43,15 @@ fn the_parameter_reference_matches_the_declarations() {
     if manual != expected {
         fs::write(in_checkout("build/parameters.md"), expected).unwrap();
         panic!("the reference is out of date; run: cp build/parameters.md Documentation/");
+    }
+}
+
+#[test]
+fn tune_assumes_the_declared_defaults() {
+    for parameter in tune::parameter::ALL {
+        let module = MODULES.iter().find(|module| module.name == parameter.module).unwrap();
+        let declared = module.declarations().find(|it| it.name == parameter.name).unwrap();
+        let default = declared.spec.default_value().to_string();
+        assert_eq!(default, parameter.default.to_string(), "{parameter}");
     }
 }

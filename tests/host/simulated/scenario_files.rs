@@ -103,3 +103,9 @@ fn a_mistake_in_a_modprobe_file_is_named_with_its_line() {
         "site.conf:1: lnet has no parameter \"novel\"; it is ignored"
     );
 }
+
+#[test]
+fn a_conf_may_be_a_directory() {
+    let scenario = SCENARIO.replace("site.conf", ".");
+    assert_eq!(load(scenario.as_bytes(), CONF.as_bytes()).unwrap(), "at_max=400 at_min=40 ");
+}

@@ -246,8 +246,9 @@ fn check_group(
     let mut options = Vec::new();
     if let Some(conf) = &raw.conf {
         let path = source.path.with_file_name("").join(conf.get_ref().trim());
-        let file = Source::read(&path).map_err(|error| source.error(conf, error))?;
-        options = modprobe::parse_file(&file, warnings)?;
+        for file in modprobe::read(path).map_err(|error| source.error(conf, error))? {
+            options.extend(modprobe::check_file(&file, warnings)?);
+        }
     }
     for line in &raw.options {
         options.extend(modprobe::parse_inline(line.get_ref(), &source.at(line.span()))?);

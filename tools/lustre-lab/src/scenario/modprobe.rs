@@ -1,16 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Module options, as `modprobe.d` files give them.
+//! Module options, checked against the modules' declarations.
 
-use super::{
-    source::{Location, Source},
-    Result,
-};
+use super::{source::Location, Result};
 use crate::MODULES;
+use libcfs::host::ModuleInfo;
 use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+use tune::{
+    input::Text,
+    modprobe::{File, Flaw, FlawKind, Listing, Setting},
+};
 
-/// The commands of `modprobe.d` that set no option.
-const OTHER_COMMANDS: [&str; 6] = ["alias", "blacklist", "install", "remove", "softdep", "weakdep"];
 /// Lustre's modules that this version lacks. Nothing loads them, so their options have no effect.
 const ABSENT_MODULES: &[&str] = &["mdt", "mdc", "mgs", "mgc"];
 
@@ -25,97 +26,93 @@ pub struct ModuleOption {
     pub value: String,
 }
 
+/// The file at `path`, or those that modprobe would read in that directory.
+pub(super) fn read(path: PathBuf) -> Result<Vec<File>> {
+    let read_one = |path: &PathBuf| {
+        let file = File::read(path)?;
+        file.text.require_unicode(path).map(|()| file)
+    };
+    Listing::new(&[path])?.files.iter().map(read_one).collect()
+}
+
 /// The options in a site's file, which may also name modules and parameters that we lack.
-pub(super) fn parse_file(source: &Source, warnings: &mut Vec<String>) -> Result<Vec<ModuleOption>> {
-    let (mut options, mut lines) = (Vec::new(), (1..).zip(source.text.lines()));
-    while let Some((number, first)) = lines.next() {
-        let (location, mut line) = (source.line(number), first.trim().to_string());
-        while line.ends_with('\\') {
-            line.pop();
-            line += lines.next().map_or("", |(_, next)| next.trim_end());
-        }
-        let words = split_words(&line).map_err(|cause| location.error(cause))?;
-        match words.first().map(|command| command.to_lowercase()) {
-            Some(command) if command == "options" => {
-                let mut unknown = |cause| {
-                    warnings.push(format!("{location}: {cause}; it is ignored"));
-                    Ok(())
-                };
-                options
-                    .extend(parse_words(&words[1..], &location, &mut unknown)?.unwrap_or_default());
+pub(super) fn check_file(file: &File, warnings: &mut Vec<String>) -> Result<Vec<ModuleOption>> {
+    if let Some(flaw) = file.flaws.iter().find(|flaw| is_mistake(flaw)) {
+        return Err(file.line(flaw.line).error(&flaw.kind));
+    }
+    let mut checked = Vec::new();
+    for options in &file.options {
+        let Some(module) = find_module(&options.module) else { continue };
+        for setting in &options.settings {
+            let location = file.line(setting.line);
+            match check_setting(module, setting, &location)? {
+                Some(option) => checked.push(option),
+                None => {
+                    warnings.push(format!("{location}: {}; it is ignored", lacks(module, setting)))
+                }
             }
-            Some(command) if !OTHER_COMMANDS.contains(&&*command) => {
-                return Err(location.error(format!("{:?} is no command of modprobe.d", words[0])));
-            }
-            _ => {}
         }
     }
-    Ok(options)
+    Ok(checked)
 }
 
 /// A line in a scenario, such as `ptlrpc at_max=300`, in which every name must be known.
 pub(super) fn parse_inline(line: &str, location: &Location) -> Result<Vec<ModuleOption>> {
-    let words = split_words(line).map_err(|cause| location.error(cause))?;
-    let has_command = words.first().is_some_and(|word| word.eq_ignore_ascii_case("options"));
-    let words = &words[has_command.into()..];
-    match parse_words(words, location, &mut |cause| Err(location.error(cause)))? {
-        Some(options) => Ok(options),
-        None if ABSENT_MODULES.contains(&&*canonical(&words[0])) => Ok(Vec::new()),
-        None => Err(location.error(format!("there is no module {:?}", words[0]))),
+    let first = line.split_whitespace().next().unwrap_or_default();
+    let command = if first.eq_ignore_ascii_case("options") { "" } else { "options " };
+    let text = Text::new(&format!("{command}{}", line.replace('\n', " ")));
+    let file = File::parse(Path::new(""), text);
+    if let Some(flaw) = file.flaws.iter().find(|flaw| is_mistake(flaw)) {
+        return Err(location.error(&flaw.kind));
     }
-}
-
-fn canonical(name: &str) -> String {
-    name.to_lowercase().replace('-', "_")
-}
-
-/// Returns `None` for a module that is not ours.
-fn parse_words(
-    words: &[String],
-    location: &Location,
-    unknown: &mut dyn FnMut(String) -> Result<()>,
-) -> Result<Option<Vec<ModuleOption>>> {
-    let [module, settings @ ..] = words else { return Err(location.error(USAGE)) };
-    if settings.is_empty() {
-        return Err(location.error(USAGE));
-    }
-    let module = canonical(module);
-    let Some(info) = MODULES.iter().find(|info| info.name == module) else { return Ok(None) };
-    let mut options = Vec::new();
-    for setting in settings {
-        let split = setting.split_once('=').filter(|(name, _)| !name.is_empty());
-        let (name, value) = split.ok_or_else(|| location.error(format!("{setting:?}: {USAGE}")))?;
-        let name = canonical(name);
-        let Some(declaration) = info.declarations().find(|declaration| declaration.name == name)
-        else {
-            unknown(format!("{module} has no parameter {name:?}"))?;
-            continue;
+    let mut checked = Vec::new();
+    for options in &file.options {
+        let name = &options.module;
+        let module = match find_module(name) {
+            Some(module) => module,
+            None if ABSENT_MODULES.contains(&&**name) => continue,
+            None => return Err(location.error(format!("there is no module {name:?}"))),
         };
-        (declaration.visit)(&mut |parameter| parameter.parse(value.trim())).map_err(|_| {
-            location
-                .error(format!("{name}={value} is refused: expected {}", declaration.spec.range()))
-        })?;
-        options.push(ModuleOption { module: module.clone(), name, value: value.trim().into() });
-    }
-    Ok(Some(options))
-}
-
-const USAGE: &str = "expected MODULE NAME=VALUE ..., with no spaces around `=`";
-
-/// Splits at white space outside double quotes, which are removed. A word with `#` first ends it.
-fn split_words(line: &str) -> std::result::Result<Vec<String>, &'static str> {
-    let (mut words, mut word, mut is_quoted) = (Vec::new(), None::<String>, false);
-    for character in line.chars() {
-        match character {
-            '#' if word.is_none() => break,
-            '"' => {
-                is_quoted = !is_quoted;
-                word.get_or_insert_default();
-            }
-            space if space.is_whitespace() && !is_quoted => words.extend(word.take()),
-            other => word.get_or_insert_default().push(other),
+        for setting in &options.settings {
+            let option = check_setting(module, setting, location)?;
+            checked.push(option.ok_or_else(|| location.error(lacks(module, setting)))?);
         }
     }
-    words.extend(word);
-    (!is_quoted).then_some(words).ok_or("a closing quote is missing")
+    Ok(checked)
+}
+
+fn find_module(name: &str) -> Option<&'static ModuleInfo> {
+    MODULES.iter().copied().find(|module| module.name == name)
+}
+
+/// The lab writes the nodes' files itself, so it does not matter how this one was saved.
+fn is_mistake(flaw: &Flaw) -> bool {
+    match flaw.kind {
+        FlawKind::NoCommand(_) | FlawKind::NoSettings | FlawKind::OpenQuote => true,
+        FlawKind::SpacedEquals(_) => flaw.module.as_deref().and_then(find_module).is_some(),
+        _ => false,
+    }
+}
+
+fn lacks(module: &ModuleInfo, setting: &Setting) -> String {
+    format!("{} has no parameter {:?}", module.name, setting.name)
+}
+
+/// Returns `None` for a parameter that the module lacks.
+fn check_setting(
+    module: &ModuleInfo,
+    Setting { name, value, .. }: &Setting,
+    location: &Location,
+) -> Result<Option<ModuleOption>> {
+    let value = value.clone().filter(|_| !name.is_empty());
+    let value =
+        value.ok_or_else(|| location.error(format!("{name:?}: {}", FlawKind::NoSettings)))?;
+    let Some(declaration) = module.declarations().find(|declaration| declaration.name == name)
+    else {
+        return Ok(None);
+    };
+    (declaration.visit)(&mut |parameter| parameter.parse(&value)).map_err(|_| {
+        location.error(format!("{name}={value} is refused: expected {}", declaration.spec.range()))
+    })?;
+    Ok(Some(ModuleOption { module: module.name.into(), name: name.clone(), value }))
 }
