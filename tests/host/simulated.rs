@@ -17,6 +17,7 @@ mod simulated {
     mod network;
     mod o2ib;
     mod o2ib_wire;
+    mod page;
     mod pings;
     mod recovery;
     mod restart;
@@ -25,5 +26,6 @@ mod simulated {
     mod scenario_files;
     mod status_files;
     mod striping;
+    mod sweep;
     mod timeouts;
 }

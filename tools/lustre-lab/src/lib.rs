@@ -7,12 +7,15 @@
 pub mod checker;
 pub mod cluster;
 pub mod event;
+pub mod page;
+pub mod progress;
 pub mod qemu;
 pub mod random;
 pub mod report;
 pub mod run;
 pub mod scenario;
 pub mod sim;
+pub mod sweep;
 pub mod timeline;
 pub mod topology;
 

@@ -8,18 +8,23 @@ use anyhow::{anyhow, Result};
 use clap::Parser;
 use lustre_lab::{
     cluster::Cluster,
+    page::{self, Destination},
+    progress,
     qemu::{self, Guests, Image},
     random,
     report::Report,
     run,
     scenario::{Scenario, ScenarioError},
     sim::Simulation,
+    sweep,
     timeline::Timeline,
 };
+use serde::Serialize;
 use std::{
+    fmt::Display,
     io::{self, Write},
     ops::Range,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::ExitCode,
 };
 
@@ -29,7 +34,7 @@ static ALLOCATOR: libcfs::host::Recycler = libcfs::host::Recycler;
 
 /// Runs a Lustre cluster through faults, and checks what it did.
 ///
-/// Exits with 0 if there is no violation and [expect] holds, 2 for a bad scenario, and else 1.
+/// Exits with 0 if there is no violation and [expect] holds, 2 for bad input, and else 1.
 #[derive(Parser)]
 #[command(name = "lustre-lab", version)]
 enum Command {
@@ -41,11 +46,10 @@ enum Command {
         /// Decides every random choice; the same seed gives the same run
         #[arg(long, default_value_t = 0, conflicts_with = "random")]
         seed: u64,
-        /// Print the result as one JSON object
-        #[arg(long, conflicts_with = "random")]
-        json: bool,
+        #[command(flatten)]
+        output: Output,
         /// Make up a scenario from each seed, and print those that fail
-        #[arg(long, requires = "seeds")]
+        #[arg(long, requires = "seeds", conflicts_with_all = ["json", "report"])]
         random: bool,
         /// The seeds from A up to, but not including, B
         #[arg(long, value_name = "A..B", requires = "random", value_parser = parse_seeds)]
@@ -55,13 +59,21 @@ enum Command {
     Qemu {
         /// The scenario
         file: PathBuf,
-        /// Print the result as one JSON object
-        #[arg(long)]
-        json: bool,
+        #[command(flatten)]
+        output: Output,
         /// Save the traffic of all nets
         #[arg(long, value_name = "FILE")]
         pcap: Option<PathBuf>,
     },
+    /// Simulate a scenario for several values of a parameter or lengths of a fault
+    Sweep {
+        #[command(flatten)]
+        arguments: sweep::Arguments,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Check a site's modprobe.d files against each other; exits with 1 if a rule is broken
+    Tune(tune::Arguments),
     /// Boot one guest and run a command in it; by default a shell
     Vm {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -72,44 +84,92 @@ enum Command {
     Agent,
 }
 
+#[derive(clap::Args)]
+struct Output {
+    /// Print the result as one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Write the result as a web page too
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+}
+
+impl Output {
+    fn page(&self, scenario: &Path) -> Result<Option<Destination>> {
+        Ok(self.report.clone().map(|path| Destination::new(path, scenario)).transpose()?)
+    }
+}
+
 fn parse_seeds(text: &str) -> Result<Range<u64>> {
     let range = text.split_once("..").and_then(|(a, b)| Some(a.parse().ok()?..b.parse().ok()?));
     range.filter(|range| !range.is_empty()).ok_or_else(|| anyhow!("expected A..B, with A below B"))
 }
 
-fn load(file: &std::path::Path) -> Result<Scenario> {
+fn load(file: &Path) -> Result<Scenario> {
     let scenario = Scenario::load(file)?;
     scenario.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     Ok(scenario)
 }
 
-fn run_and_tell(scenario: &Scenario, cluster: &mut dyn Cluster, json: bool) -> Result<bool> {
-    let mut timeline = Timeline::new(scenario);
-    // With `--json`, stdout belongs to the result. A reader that has gone stops no run.
-    let say = |line: &str| drop(if json { Ok(()) } else { writeln!(io::stdout(), "{line}") });
-    say(&timeline.introduction(&cluster.description()));
-    let history = run::run(scenario, cluster, &mut |event| {
-        timeline.narrate(event).iter().for_each(|line| say(line));
-    })?;
-    let report = Report::new(scenario, &history, cluster.description());
-    say(&format!("\n{report}"));
-    if json {
-        writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?;
+fn print(result: &(impl Display + Serialize), json: bool) -> Result<()> {
+    let text = if json { serde_json::to_string_pretty(result)? } else { result.to_string() };
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
     }
+}
+
+fn run_and_tell(
+    file: &Path,
+    scenario: &Scenario,
+    cluster: &mut dyn Cluster,
+    output: &Output,
+) -> Result<bool> {
+    let (mut timeline, page) = (Timeline::new(scenario), output.page(file)?);
+    // With `--json`, stdout belongs to the result. A reader that has gone stops no run.
+    let say = |line: &str| {
+        if !output.json {
+            progress::make_room();
+            _ = writeln!(io::stdout(), "{line}");
+        }
+    };
+    say(&timeline.introduction(&cluster.description()));
+    let mut narrate = |event: &_| timeline.narrate(event).iter().for_each(|line| say(line));
+    let history = progress::show(1, || run::run(scenario, cluster, &mut narrate))?;
+    let report = Report::new(scenario, &history, cluster.description());
+    say("");
+    print(&report, output.json)?;
+    page.map_or(Ok(()), |it| it.write(&page::of_run(file, scenario, &history, &report)))?;
     Ok(report.passed)
 }
 
 fn execute(command: Command) -> Result<u8> {
     let passed = match command {
-        Command::Sim { seeds: Some(seeds), .. } => random::run_all(seeds, &mut io::stdout())?,
-        Command::Sim { file, seed, json, .. } => {
-            let scenario = load(&file.unwrap_or_default())?;
-            run_and_tell(&scenario, &mut Simulation::new(&scenario.topology, seed), json)?
+        Command::Sim { seeds: Some(seeds), .. } => {
+            progress::show(seeds.end - seeds.start, || random::run_all(seeds, &mut io::stdout()))?
         }
-        Command::Qemu { file, json, pcap } => {
+        Command::Sim { file, seed, output, .. } => {
+            let file = file.unwrap_or_default();
+            let scenario = load(&file)?;
+            run_and_tell(&file, &scenario, &mut Simulation::new(&scenario.topology, seed), &output)?
+        }
+        Command::Qemu { file, output, pcap } => {
             let scenario = load(&file)?;
             let mut guests = Guests::new(Image::find()?, &scenario.topology, pcap.as_deref())?;
-            run_and_tell(&scenario, &mut guests, json)?
+            run_and_tell(&file, &scenario, &mut guests, &output)?
+        }
+        Command::Sweep { arguments, output } => {
+            let (scenario, page) = (load(&arguments.file)?, output.page(&arguments.file)?);
+            let sweep = arguments.run(&scenario)?;
+            print(&sweep, output.json)?;
+            page.map_or(Ok(()), |it| {
+                it.write(&page::of_sweep(&arguments.file, &scenario, &sweep))
+            })?;
+            sweep.passed
+        }
+        Command::Tune(arguments) => {
+            let advice = arguments.run()?;
+            print(&advice, arguments.json).map(|()| advice.passed)?
         }
         Command::Vm { command } => return qemu::run_command(&Image::find()?, command),
         Command::Agent => qemu::agent::serve().map(|()| true)?,

@@ -11,6 +11,7 @@ mod targets;
 use crate::{
     cluster::{Cluster, Order},
     event::{Event, History, What},
+    progress::Share,
     scenario::Scenario,
     topology::{NodeId, Role},
 };
@@ -41,6 +42,7 @@ struct Run<'a> {
     faults_in_force: BTreeSet<usize>,
     /// Whether clients run the scenario's workload, as one that reboots must then do too.
     is_working: bool,
+    progress: Share,
 }
 
 /// Runs `scenario` on `cluster`. `watcher` sees the events as they come, once the clock runs.
@@ -59,6 +61,7 @@ pub fn run(
         hosts: scenario.topology.nodes(Role::Server).map(|server| (server, server)).collect(),
         faults_in_force: BTreeSet::new(),
         is_working: false,
+        progress: Share::default(),
     };
     run.start()?;
     run.inflict_faults()?;
@@ -90,7 +93,21 @@ impl Run<'_> {
     fn step(&mut self, time: Duration) -> Result<()> {
         self.cluster.advance(time.min(self.cluster.now() + COLLECT_INTERVAL))?;
         self.collect()?;
+        self.show_progress();
         self.finish_boots()
+    }
+
+    fn show_progress(&mut self) {
+        let (time, end) = (self.cluster.now() - self.recorder.start(), self.scenario.duration);
+        if self.is_working {
+            let part = time.div_duration_f64(end).min(1.0);
+            self.progress
+                .update(part, format_args!("second {} of {}", time.as_secs(), end.as_secs()));
+        } else if self.recorder.start().is_zero() {
+            self.progress.update(0.0, format_args!("starting the nodes"));
+        } else {
+            self.progress.update(1.0, format_args!("checking that every client recovers"));
+        }
     }
 
     /// Runs until `is_done` has held for each of `nodes`, or for `limit`. Returns the rest.

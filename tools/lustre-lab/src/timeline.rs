@@ -60,26 +60,36 @@ impl<'a> Timeline<'a> {
 
     /// What is about to be run, and with which settings.
     pub fn introduction(&self, source: &str) -> String {
-        let Scenario { title, topology, workload, duration, .. } = self.scenario;
-        let roles = [Role::Client, Role::Router, Role::Server]
-            .into_iter()
-            .filter(|&role| topology.group(role).count > 0);
+        let title = self.scenario.title.as_ref();
+        let mut text = title.map_or(String::new(), |title| format!("{}\n\n", title.trim()));
+        text += &format!("{}\n", self.outline(source));
+        for (setting, roles) in self.settings() {
+            text += &format!("  {setting:<36} on each {roles}\n");
+        }
+        text + "\n seconds  node      event"
+    }
+
+    fn roles(&self) -> impl Iterator<Item = Role> + '_ {
+        let all = [Role::Client, Role::Router, Role::Server].into_iter();
+        all.filter(|&role| self.scenario.topology.group(role).count > 0)
+    }
+
+    /// The nodes and the workload, in one line.
+    pub(crate) fn outline(&self, source: &str) -> String {
+        let Scenario { topology, workload, duration, .. } = self.scenario;
         let count = |role: Role| match topology.group(role).count {
             1 => format!("1 {}", role.name()),
             count => format!("{count} {}s", role.name()),
         };
-        let nodes = roles.clone().map(count).collect::<Vec<_>>().join(", ");
-        let mut text =
-            title.as_ref().map_or(String::new(), |title| format!("{}\n\n", title.trim()));
-        text += &format!(
-            "{nodes}; {} for {} s ({source})\n",
-            workload.kind.name(),
-            duration.as_secs_f64()
-        );
+        let nodes = self.roles().map(count).collect::<Vec<_>>().join(", ");
+        format!("{nodes}; {} for {} s ({source})", workload.kind.name(), duration.as_secs_f64())
+    }
 
+    /// Each setting that is in force, and the roles that have it.
+    pub(crate) fn settings(&self) -> Vec<(String, String)> {
         let mut settings: BTreeMap<String, Vec<&str>> = BTreeMap::new();
-        for role in roles {
-            let group = topology.group(role);
+        for role in self.roles() {
+            let group = self.scenario.topology.group(role);
             let options = group.options.iter().map(|option| {
                 (format!("{} {}", option.module, option.name), option.value.as_str())
             });
@@ -91,10 +101,7 @@ impl<'a> Timeline<'a> {
                 settings.entry(format!("{name}={value}")).or_default().push(role.name());
             }
         }
-        for (setting, roles) in settings {
-            text += &format!("  {setting:<36} on each {}\n", roles.join(", "));
-        }
-        text + "\n seconds  node      event"
+        settings.into_iter().map(|(setting, roles)| (setting, roles.join(", "))).collect()
     }
 
     /// The line for `event`, if it is worth one.
