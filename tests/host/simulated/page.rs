@@ -35,6 +35,7 @@ fn a_page_shows_what_happened_and_trusts_no_text() {
         outcome.times(wanted).iter().filter(|&&time| 0.0 < time && time <= 300.0).count()
     };
     for (label, expected) in [
+        ("routes suspect", count(|it| matches!(it, What::Suspicion { is_suspect: true, .. }))),
         ("routes down", count(|it| matches!(it, What::Route { is_up: false, .. }))),
         ("reconnects", count(|it| matches!(it, What::ImportConnected { .. }))),
         ("evictions", outcome.report.evictions.len()),

@@ -34,8 +34,12 @@ const EVICTIONS: Lane = lane(60, "evictions", "bad");
 fn mark(what: &What) -> Option<(Lane, &str)> {
     Some(match what {
         What::Dropped { opcode, .. } => (lane(10, "messages dropped", "fault"), opcode),
+        What::Suspicion { gateway, is_suspect: true } => {
+            (lane(15, "routes suspect", "warn"), gateway)
+        }
         What::Route { gateway, is_up: false } => (ROUTES_DOWN, gateway),
         What::Route { gateway, is_up: true } => (lane(30, "routes up", "good"), gateway),
+        What::Suspicion { gateway, .. } => (lane(35, "routes trusted", "good"), gateway),
         What::RpcTimeout { opcode, .. } => (lane(40, "RPC timeouts", "warn"), opcode),
         What::ImportConnected { target, .. } => (RECONNECTS, target),
         What::OperationEnd { status } if *status != 0 => (lane(70, "failed operations", "bad"), ""),
