@@ -20,6 +20,7 @@ mod simulated {
     mod o2ib;
     mod o2ib_wire;
     mod outages;
+    mod page;
     mod pings;
     mod recovery;
     mod restart;
@@ -28,5 +29,6 @@ mod simulated {
     mod scenario_files;
     mod status_files;
     mod striping;
+    mod sweep;
     mod timeouts;
 }
