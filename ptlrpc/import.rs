@@ -160,6 +160,16 @@ impl Import {
         self.status.lock().admits(epoch).is_ok()
     }
 
+    /// Whether the change with `transno`, from the epoch before, is sure to have outlasted the eviction.
+    pub fn has_spared(&self, transno: u64) -> bool {
+        transno <= self.status.lock().spared
+    }
+
+    /// Whether it keeps requests, and their pages, that the target has yet to commit.
+    pub fn has_uncommitted(&self) -> bool {
+        self.status.lock().retained.has_uncommitted()
+    }
+
     /// Waits until the eviction that ends `epoch` has been dealt with.
     pub async fn until_epoch_after(&self, epoch: Epoch) -> Result {
         let outcome = |status: &mut Status| match status.state {
@@ -179,7 +189,8 @@ impl Import {
         Hurry(self)
     }
 
-    fn is_closed(&self) -> bool {
+    /// Whether it has been closed or abandoned.
+    pub fn is_closed(&self) -> bool {
         self.status.lock().state == State::Closed
     }
 }

@@ -108,6 +108,8 @@ pub(super) struct Status {
     /// The xids of the requests that have no reply yet, in order.
     pub(super) unanswered: Vec<u64>,
     pub(super) retained: Retained,
+    /// The last transno that was known to be committed when the latest eviction came to light.
+    pub(super) spared: u64,
     pub(super) estimates: PeerEstimates,
     pub(super) stats: Stats,
     pub(super) timeouts: u64,
@@ -138,6 +140,7 @@ impl Status {
             hurried_since: None,
             unanswered: Vec::new(),
             retained: Retained::default(),
+            spared: 0,
             estimates: PeerEstimates::new(),
             stats: Stats::new(),
             timeouts: 0,
@@ -229,7 +232,7 @@ impl Status {
         self.is_replaying = has(RECOVERING) || was_cut_short;
         let welcome = Welcome { standing, must_replay: self.is_replaying, is_late };
         if standing == Standing::Stranger {
-            self.retained = Retained::default();
+            self.spared = core::mem::take(&mut self.retained).committed;
             self.enter(State::Evicted);
         } else {
             self.settle(welcome);

@@ -36,6 +36,8 @@ opcodes! {
     OST_DISCONNECT = 9;
     /// Truncates an object.
     OST_PUNCH = 10;
+    /// Asks how full an object target is.
+    OST_STATFS = 13;
     /// Commits an object's writes.
     OST_SYNC = 16;
     /// Asks for a file's attributes without a lock, or for the target of a symbolic link.
