@@ -198,6 +198,12 @@ impl<O: CacheOwner> LockCache<O> {
         self.until_usable(&using.0).await.is_ok().then_some(using)
     }
 
+    /// What a granted lock that covers `claim` gives, if one is here to stay for now.
+    pub fn granted(&self, resource: ResourceName, claim: Claim) -> Option<Claim> {
+        let using = self.locks.lock().join(resource, claim)?;
+        using.is_valid().then(|| using.description().1)
+    }
+
     /// Voids all locks without a word to the target, which has evicted this client.
     pub fn revoke_all(&self) {
         self.locks.lock().all().for_each(|lock| lock.end(EIO));
