@@ -3,6 +3,7 @@
 //! The objects of one target that have something in the cache.
 
 use crate::{
+    allowance::Allowance,
     object::{Contents, Object},
     params::{in_pages, Params},
 };
@@ -25,6 +26,9 @@ pub(crate) struct Shared {
     pub(crate) params: Handle<Params>,
     pub(crate) import: Arc<Import>,
     pub(crate) tasks: Spawner,
+    /// Not if it serves a mount, whose clean pages are in the page cache.
+    keeps_clean: bool,
+    pub(crate) allowance: Allowance,
     pub(crate) cached_pages: AtomicUsize,
     pub(crate) dirty_pages: AtomicUsize,
     /// Locked before an object's contents.
@@ -35,20 +39,31 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn has_room_for(&self, pages: usize) -> bool {
-        self.cached_pages.load(Relaxed) + pages <= in_pages(&self.params.max_cached_mb)
+        self.keeps_clean
+            && self.cached_pages.load(Relaxed) + pages <= in_pages(&self.params.max_cached_mb)
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Cache(Arc<Shared>);
+pub(crate) struct Cache(pub(crate) Arc<Shared>);
 
 impl Cache {
-    pub(crate) fn new(import: Arc<Import>, tasks: Spawner) -> Result<Self> {
+    pub(crate) fn new(import: Arc<Import>, tasks: Spawner, keeps_clean: bool) -> Result<Self> {
         let (params, objects) = (Params::get(), new_mutex!(Map::new())?);
         let (cached_pages, dirty_pages) = (0.into(), 0.into());
-        let contended = new_mutex!(Vec::new())?;
-        new_arc(Shared { params, import, tasks, cached_pages, dirty_pages, objects, contended })
-            .map(Self)
+        let (contended, allowance) = (new_mutex!(Vec::new())?, Allowance::new()?);
+        new_arc(Shared {
+            params,
+            import,
+            tasks,
+            keeps_clean,
+            allowance,
+            cached_pages,
+            dirty_pages,
+            objects,
+            contended,
+        })
+        .map(Self)
     }
 
     pub(crate) fn takes_callbacks(&self) -> bool {
@@ -100,6 +115,10 @@ impl Cache {
     /// Waits until all that has been written so far has reached the target, or has been lost.
     pub(crate) async fn flush_all(&self) {
         for object in self.objects() {
+            object.mirror().inspect(|mirror| mirror.write_back());
+            object.start_flush();
+        }
+        for object in self.objects() {
             object.flush().await;
         }
     }
@@ -134,6 +153,8 @@ impl Cache {
 impl CacheOwner for Cache {
     async fn surrender(&self, resource: ResourceName, claim: Claim) {
         if let Some(object) = self.behind(resource).filter(|_| claim.mode.is_write()) {
+            // So that the dirty pages of a mirror are among those that are flushed.
+            self.forget_clean(resource, claim);
             object.flush().await;
         }
         self.forget_clean(resource, claim);

@@ -4,7 +4,7 @@
 
 use crate::{
     cache::Cache,
-    transfer::{Locker, Remote},
+    transfer::{self, Locker, Remote},
 };
 use ldlm::{Claim, Extent, LockCache, LockUse, Mode};
 use libcfs::{
@@ -13,8 +13,12 @@ use libcfs::{
     prelude::*,
 };
 use ptlrpc::{
-    wire::{ost::ObjectId, Opcode},
-    Epoch, Import,
+    wire::{
+        mds::query::Statfs,
+        ost::{self, Attributes, ObjectId},
+        Opcode, Segments,
+    },
+    Epoch, Import, Request,
 };
 
 /// Where a read takes its data from, and under which lock.
@@ -115,6 +119,23 @@ impl Client {
         Ok(ldlm::glimpse(self.import(), object.into()).await?.size.get())
     }
 
+    /// Writes all objects back, and waits until the target has committed that.
+    pub async fn sync_all(&self) -> Result {
+        self.0.owner.flush_all().await;
+        if self.import().has_uncommitted() {
+            // A request that names no object means them all.
+            let request = transfer::request(Opcode::OST_SYNC, Attributes::default())?;
+            self.import().call_in_any_epoch(&request).await?;
+        }
+        Ok(())
+    }
+
+    /// How full the target is.
+    pub async fn statfs(&self) -> Result<Statfs> {
+        let request = Request::new(Opcode::OST_STATFS, ost::REQUESTS, Segments::default());
+        self.import().call_in_any_epoch(&request).await?.message.field(0)
+    }
+
     /// Makes an empty object. A write or a truncate does so too if there is none.
     pub async fn create(&self, object: ObjectId) -> Result {
         self.remote(object, self.import().epoch()).change(Opcode::OST_CREATE).await
@@ -130,7 +151,8 @@ impl Client {
         self.remote(last, epoch).sync().await
     }
 
-    pub(crate) fn import(&self) -> &Import {
+    /// Its connection.
+    pub fn import(&self) -> &Import {
         self.0.owner.import()
     }
 

@@ -16,8 +16,9 @@ use ptlrpc::{
 const FLUSH_PATIENCE: Duration = seconds(3);
 
 /// Keeps a client connected. Dropping it writes back what it can, and disconnects.
-pub(crate) struct RunningClient {
-    pub(crate) client: Client,
+pub struct RunningClient {
+    /// The client.
+    pub client: Client,
     _tasks: Scope,
     _device: Device,
     _lock_files: Files,
@@ -29,6 +30,7 @@ impl RunningClient {
         name: &str,
         target: &str,
         nids: Vec<Nid>,
+        keeps_clean: bool,
     ) -> Result<Self> {
         let (uuid, target) = (Uuid::of_client(name)?, Uuid::of_target(target)?);
         let mut device = kind.add(name, uuid)?;
@@ -42,7 +44,7 @@ impl RunningClient {
             disconnect: Opcode::OST_DISCONNECT,
         };
         let (import, tasks) = (Import::new(module::find()?, spec)?, Scope::new()?);
-        let cache = Cache::new(import.clone(), tasks.spawner())?;
+        let cache = Cache::new(import.clone(), tasks.spawner(), keeps_clean)?;
         let locks =
             LockCache::new(module::find()?, import.clone(), tasks.spawner(), cache.clone())?;
 
@@ -72,25 +74,29 @@ impl ImportObserver for Client {
 }
 
 /// Writes back and disconnects, all at once so that dead targets do not add up. Where this fails
-/// or is interrupted, the target finds out through its ping evictor.
-pub(crate) fn take_leave(clients: impl IntoIterator<Item = Client>) {
-    let Ok(tasks) = Scope::new() else { return };
-    for client in clients {
-        let _ = tasks.spawn(async move {
-            let cache = &client.0.owner;
-            let _ = within(FLUSH_PATIENCE, cache.flush_all()).await;
-            client.0.close();
-            cache.import().close().await;
-        });
+/// or is interrupted, the target finds out through its ping evictor. All requests fail afterwards.
+#[inline(never)]
+pub fn take_leave(clients: &[Client]) {
+    if let Ok(tasks) = Scope::new() {
+        for client in clients.iter().filter(|it| !it.import().is_closed()).cloned() {
+            let _ = tasks.spawn(async move {
+                let cache = &client.0.owner;
+                let _ = within(FLUSH_PATIENCE, cache.flush_all()).await;
+                client.0.close();
+                cache.import().close().await;
+            });
+        }
+        tasks.join();
     }
-    tasks.join();
+    for client in clients {
+        client.0.close();
+        client.import().abandon();
+        client.0.owner.discard_all();
+    }
 }
 
 impl Drop for RunningClient {
     fn drop(&mut self) {
-        take_leave([self.client.clone()]);
-        self.client.0.close();
-        self.client.0.owner.import().abandon();
-        self.client.0.owner.discard_all();
+        take_leave(core::slice::from_ref(&self.client));
     }
 }

@@ -58,7 +58,8 @@ impl HeldObject<'_> {
     pub async fn size(&self) -> Result<u64> {
         // In this order, a page that is written back in between is seen.
         let cached = self.object.dirty_end();
-        Ok(self.client.remote(self.object.id(), self.lock.epoch()).size().await?.max(cached))
+        let stored = self.client.remote(self.object.id(), self.lock.epoch()).attributes().await?;
+        Ok(stored.size.get().max(cached))
     }
 
     /// As [`Client::write`].
@@ -71,12 +72,19 @@ impl HeldObject<'_> {
 
     /// Cuts it to `size` bytes, or extends it with a hole.
     pub async fn truncate(&self, size: u64) -> Result {
+        let cut_off = size / PAGE_SIZE as u64..=u64::MAX / PAGE_SIZE as u64;
+        self.object.forget(cut_off.clone());
         self.object.flush().await;
         let outcome = self.client.remote(self.object.id(), self.lock.epoch()).truncate(size).await;
         // In this order, a read that began before cannot put the old pages back.
-        self.object.note_change(self.lock.epoch());
-        self.object.forget(size / PAGE_SIZE as u64..=u64::MAX / PAGE_SIZE as u64);
-        outcome
+        self.object.note_change(self.lock.epoch(), outcome.unwrap_or(0));
+        self.object.forget(cut_off);
+        outcome.map(drop)
+    }
+
+    /// Its lock.
+    pub fn lock(&self) -> &LockUse {
+        &self.lock
     }
 
     pub(crate) fn is_valid(&self) -> bool {

@@ -22,7 +22,8 @@ impl Client {
     ) -> Result {
         let remote = self.remote(object, self.import().epoch());
         for (start, some) in (first..).step_by(MAX_PAGES).zip(pages.chunks(MAX_PAGES)) {
-            remote.write(&(start..).zip(some.iter().cloned()).try_vec()?, Locker::Target).await?;
+            let numbered = (start..).zip(some.iter().cloned()).try_vec()?;
+            remote.write(&numbered, u64::MAX, Locker::Target).await?;
         }
         Ok(())
     }

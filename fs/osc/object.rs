@@ -7,6 +7,8 @@
 
 use crate::{
     cache::{Open, Shared},
+    mirror::Mirror,
+    size::KnownSize,
     transfer::{Locker, Remote, MAX_PAGES},
 };
 use core::{ops::RangeInclusive, sync::atomic::Ordering::Relaxed};
@@ -29,25 +31,41 @@ pub(crate) struct Contents {
     dirty: Map<u64, u64>,
     /// The epoch of the locks that the dirty pages were written under.
     epoch: Option<Epoch>,
-    /// Behind the last dirty page, or further.
+    /// Behind the last dirty byte, or further if the object reaches that far.
     dirty_end: u64,
     /// What the pages are cached under, if the client takes no callbacks.
     revocable: Option<RevocableLock>,
-    written: u64,
+    pub(crate) written: u64,
     /// Somebody waits for the writes up to this one.
     wanted: u64,
     flushed: u64,
     committed: u64,
+    /// That of the latest change that the target has answered.
+    transno: u64,
     has_writer: bool,
     /// An append or a truncate of this client is under way. The lock keeps only other clients out.
     pub(crate) is_held: bool,
-    /// Why data was lost, until a sync has said so.
+    /// Why data was lost, until a sync has said so. A mirror is told instead.
     error: Option<Error>,
+    /// It stays for as long as there is anything to lose.
+    pub(crate) mirror: Option<Arc<dyn Mirror>>,
+    /// The epoch of the locks that the mirror's pages were made dirty under.
+    pub(crate) mirror_epoch: Option<Epoch>,
+    pub(crate) size: KnownSize,
 }
 
 impl Contents {
     pub(crate) fn is_empty(&self) -> bool {
-        self.pages.is_empty() && self.error.is_none() && self.committed == self.written
+        // Nobody is left to ask about a mirrored object, and most are never synced.
+        let settled = if self.mirror.is_some() { self.flushed } else { self.committed };
+        self.pages.is_empty() && self.error.is_none() && settled == self.written
+    }
+
+    fn note_loss(&mut self, cause: Error) {
+        match &self.mirror {
+            Some(mirror) => mirror.note_loss(cause),
+            None => self.error = Some(cause),
+        }
     }
 
     fn remove_page(&mut self, shared: &Shared, index: u64) {
@@ -62,7 +80,7 @@ impl Contents {
     }
 
     /// Makes room for the pages first, as only that can fail and can be undone.
-    fn store(&mut self, shared: &Shared, first: u64, pages: &[Page]) -> Result {
+    fn store(&mut self, shared: &Shared, first: u64, pages: &[Page], end: u64) -> Result {
         let earlier_end = if self.dirty.is_empty() { 0 } else { self.dirty_end };
         let (number, mut added) = (self.written + 1, Vec::with_capacity(pages.len())?);
         let make_room = (first..).zip(pages).try_for_each(|(index, page)| {
@@ -81,7 +99,9 @@ impl Contents {
             self.pages.insert(index, page.clone())?;
             self.dirty.insert(index, number)?;
         }
-        (self.written, self.dirty_end) = (number, earlier_end.max(first + pages.len() as u64));
+        (self.written, self.dirty_end) = (number, earlier_end.max(end));
+        self.size.note_write(end, added.len());
+        shared.allowance.spend(added.len());
         Ok(())
     }
 
@@ -120,19 +140,20 @@ impl Object {
         if contents.dirty.is_empty() {
             0
         } else {
-            contents.dirty_end * PAGE_SIZE as u64
+            contents.dirty_end
         }
     }
 
     /// The target has answered a change other than a write. If an eviction loses it, a sync fails.
-    pub(crate) fn note_change(&self, epoch: Epoch) {
+    pub(crate) fn note_change(&self, epoch: Epoch, transno: u64) {
         let mut contents = self.0.lock();
+        contents.transno = contents.transno.max(transno);
         contents.written += 1;
         if !contents.has_writer {
             contents.flushed = contents.written;
         }
         if !self.0.shared.import.admits(epoch) {
-            contents.error = Some(EIO);
+            contents.note_loss(EIO);
         }
     }
 
@@ -165,19 +186,35 @@ impl Object {
 
     /// Fails with `ESTALE` if an eviction has voided `lock`.
     pub(crate) fn write(&self, lock: &LockUse, first: u64, pages: &[Page]) -> Result {
+        let end = (first + pages.len() as u64) * PAGE_SIZE as u64;
+        self.write_up_to(end, first, pages, &|| lock.is_valid().then(|| lock.epoch()))
+    }
+
+    /// Byte `end` is in the last of `pages`, or just behind it, and the object need not grow further.
+    /// `right` gives the epoch of the lock, if that is still valid.
+    pub(crate) fn write_up_to(
+        &self,
+        end: u64,
+        first: u64,
+        pages: &[Page],
+        right: &dyn Fn() -> Option<Epoch>,
+    ) -> Result {
         // Shared, so that a failed spawn does not close the object while its contents are locked.
         let writer = new_arc(Self(self.0.clone()))?;
         let mut contents = self.0.lock();
-        if !lock.is_valid() {
-            return Err(ESTALE);
-        }
+        let epoch = right().ok_or(ESTALE)?;
         if !contents.has_writer {
             let writer = writer.clone();
             self.0.shared.tasks.spawn(async move { writer.write_back().await })?;
             contents.has_writer = true;
         }
-        contents.store(&self.0.shared, first, pages)?;
-        contents.epoch = Some(lock.epoch());
+        contents.store(&self.0.shared, first, pages, end)?;
+        contents.epoch = Some(epoch);
+        if contents.mirror.is_some() && contents.dirty.len() >= MAX_PAGES {
+            // Waiting would not make the requests any larger.
+            contents.wanted = contents.written;
+            contents.notify();
+        }
         Ok(())
     }
 
@@ -205,12 +242,17 @@ impl Object {
         Ok(pages)
     }
 
-    /// Waits until the writes so far have reached the target or been lost, and returns their number.
-    pub(crate) async fn flush(&self) -> u64 {
-        let wanted = self.0.update(|contents| {
+    /// Has the writes so far sent without delay, and returns their number.
+    pub(crate) fn start_flush(&self) -> u64 {
+        self.0.update(|contents| {
             contents.wanted = contents.written;
             contents.wanted
-        });
+        })
+    }
+
+    /// Waits until the writes so far have reached the target or been lost, and returns their number.
+    pub(crate) async fn flush(&self) -> u64 {
+        let wanted = self.start_flush();
         self.0.wait_until(move |contents| contents.flushed >= wanted).await;
         wanted
     }
@@ -225,9 +267,20 @@ impl Object {
         contents.error.take().map_or(Ok(()), Err)
     }
 
-    /// Drops the clean pages in `indices`, and returns whether there are dirty ones.
+    /// Its contents must not be locked during a call, as a mirror hands pages back.
+    pub(crate) fn mirror(&self) -> Option<Arc<dyn Mirror>> {
+        self.0.lock().mirror.clone()
+    }
+
+    /// Empties the mirror and drops the clean pages in `indices`, and returns whether there are
+    /// dirty ones.
     pub(crate) fn forget(&self, indices: RangeInclusive<u64>) -> bool {
+        self.mirror().inspect(|mirror| mirror.invalidate(indices.clone()));
         let (mut contents, mut from) = (self.0.lock(), *indices.start());
+        contents.size.forget();
+        // Another client may be about to cut off what has been written back.
+        let behind_dirty = contents.dirty.iter().last().map_or(0, |(index, _)| index + 1);
+        contents.dirty_end = contents.dirty_end.min(behind_dirty * PAGE_SIZE as u64);
         while let Some(index) =
             contents.pages.first_key_from(&from).filter(|it| indices.contains(it))
         {
@@ -240,25 +293,41 @@ impl Object {
     }
 
     pub(crate) fn discard(&self) {
+        self.mirror().inspect(|mirror| mirror.invalidate(0..=u64::MAX / PAGE_SIZE as u64));
         self.0.update(|contents| {
+            let (import, transno) = (&self.0.shared.import, core::mem::take(&mut contents.transno));
             if !contents.dirty.is_empty() {
-                self.report_loss(contents.dirty.len(), EIO);
+                self.report_loss(contents, contents.dirty.len(), EIO);
+            } else if contents.committed < contents.written {
+                // What the target had but had not committed may be gone as well.
+                match &contents.mirror {
+                    None => contents.note_loss(EIO),
+                    Some(_) if import.has_spared(transno) || import.is_closed() => {}
+                    Some(mirror) => {
+                        let (name, file) = (&import.spec().name, mirror.name());
+                        warn!("{name}: {file} may have lost writes that were not committed");
+                        contents.note_loss(EIO);
+                    }
+                }
             }
-            // What the target had but had not committed may be gone as well.
-            if contents.committed < contents.written {
-                contents.error = Some(EIO);
-            }
+            contents.size.forget();
             contents.remove_all(&self.0.shared);
             (contents.flushed, contents.committed) = (contents.written, contents.written);
         });
     }
 
-    fn report_loss(&self, pages: usize, cause: Error) {
+    pub(crate) fn report_loss(&self, contents: &mut Contents, pages: usize, cause: Error) {
         let (spec, object) = (self.0.shared.import.spec(), self.id());
-        error!(
-            "{}: dirty page discard: {pages} pages of object {object} are lost: {cause}",
-            spec.name
-        );
+        let name = &spec.name;
+        match contents.mirror.as_ref().map(|mirror| mirror.name()) {
+            Some(file) => {
+                error!("{name}: dirty page discard: {pages} pages of {file} are lost: {cause}")
+            }
+            None => error!(
+                "{name}: dirty page discard: {pages} pages of object {object} are lost: {cause}"
+            ),
+        }
+        contents.note_loss(if cause == ESHUTDOWN { EIO } else { cause });
         event!("data.discarded target={} object={object} pages={pages}", spec.target.short());
     }
 
@@ -287,12 +356,12 @@ impl Object {
     /// memory, which is worth waiting out.
     async fn write_batch(&self, from: u64) -> Result<Option<u64>> {
         let shared = &self.0.shared;
-        let (batch, number, epoch) = {
+        let (batch, end, number, epoch) = {
             let contents = self.0.lock();
-            (contents.batch(from)?, contents.written, contents.epoch)
+            (contents.batch(from)?, contents.dirty_end, contents.written, contents.epoch)
         };
         let (Some(&(last, _)), Some(epoch)) = (batch.last(), epoch) else { return Ok(None) };
-        let outcome = self.remote(epoch).write(&batch, Locker::Client).await;
+        let outcome = self.remote(epoch).write(&batch, end, Locker::Client).await;
         if outcome == Err(ENOMEM) {
             return Err(ENOMEM);
         }
@@ -308,9 +377,16 @@ impl Object {
                 }
             }
         }
-        if let (Err(error), 1..) = (outcome, settled) {
-            contents.error = Some(error);
-            self.report_loss(settled, error);
+        match outcome {
+            Ok(transno) => contents.transno = contents.transno.max(transno),
+            Err(_) if settled == 0 => {}
+            Err(error) => {
+                self.report_loss(&mut contents, settled, error);
+                drop(contents);
+                shared.allowance.withdraw();
+                // The mirror shows what the target has refused.
+                self.forget(from..=last);
+            }
         }
         Ok(Some(last + 1))
     }

@@ -6,35 +6,58 @@
 // Proving that a task is `Send` goes through every layer below.
 #![recursion_limit = "256"]
 
+mod allowance;
 mod cache;
 mod client;
 mod device;
 mod held;
 mod lockless;
+mod mirror;
 mod object;
 mod params;
+mod size;
 mod striped;
 mod transfer;
 
 pub use client::{Client, ReadPolicy};
+pub use device::{take_leave, RunningClient};
 pub use held::HeldObject;
-pub use striped::{Stripe, StripedFile};
+pub use mirror::{Mirror, MirroredObject};
+pub use size::Usage;
+pub use striped::{all, Geometry, Stripe, StripedFile};
 
-use device::RunningClient;
 use libcfs::{
     files::Files,
     module::{self, Published},
     prelude::*,
 };
+use lnet::Nid;
 use obdclass::{DeviceSet, DeviceType, Obd};
 
 /// The running clients of one node.
-pub struct Clients(DeviceSet<RunningClient>);
+pub struct Clients(DeviceSet<RunningClient>, DeviceType);
 
 impl Clients {
     /// The client whose device is called `name`.
     pub fn find(&self, name: &str) -> Result<Client> {
         self.0.with(name, |running| running.client.clone())
+    }
+
+    /// Starts a client that belongs to a mount, and whose objects are [mirrored](Client::mirror).
+    #[inline(never)]
+    pub fn start_for_mount(
+        &self,
+        name: &str,
+        target: &str,
+        nids: Vec<Nid>,
+    ) -> Result<RunningClient> {
+        if !params::Params::get().callbacks.is_on() {
+            return Err(refuse!(
+                EOPNOTSUPP,
+                "{name}: a mount needs locks, and osc has callbacks=0"
+            ));
+        }
+        RunningClient::start(&self.1, name, target, nids, false)
     }
 }
 
@@ -55,7 +78,7 @@ struct OscModule {
 impl Drop for OscModule {
     fn drop(&mut self) {
         device::take_leave(
-            self.clients.0.map(|running| running.client.clone()).unwrap_or_default(),
+            &self.clients.0.map(|running| running.client.clone()).unwrap_or_default(),
         );
     }
 }
@@ -63,7 +86,7 @@ impl Drop for OscModule {
 impl module::Module for OscModule {
     fn load() -> Result<Self> {
         let device_type = DeviceType::new(module::find::<Obd>()?, "osc")?;
-        let clients = new_arc(Clients(DeviceSet::new("osc")?))?;
+        let clients = new_arc(Clients(DeviceSet::new("osc")?, device_type.clone()))?;
         let (mut files, started, stopped) = (device_type.files(), clients.clone(), clients.clone());
         files.command("start", move |text, _| {
             let mut words = text.split_whitespace();
@@ -75,7 +98,7 @@ impl module::Module for OscModule {
                 ));
             };
             let nids = ptlrpc::ImportSpec::parse_nids(nids)?;
-            started.0.start(name, || RunningClient::start(&device_type, name, target, nids))
+            started.0.start(name, || RunningClient::start(&device_type, name, target, nids, true))
         })?;
         files.command("stop", move |name, _| stopped.0.stop(name))?;
         Ok(Self { _files: files, _published: module::publish(clients.clone())?, clients })

@@ -35,22 +35,40 @@ pub struct StripedFile {
 }
 
 /// Where a file's bytes are.
-#[derive(Clone, Copy)]
-struct Geometry {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Geometry {
     count: u64,
     /// The bytes that an object gets in each turn.
     unit: u64,
 }
 
 impl Geometry {
+    /// `count` objects that get `pages_per_turn` pages each in turn.
+    pub fn new(count: usize, pages_per_turn: u32) -> Result<Self> {
+        let (count, unit) = (count as u64, u64::from(pages_per_turn) * PAGE);
+        let is_valid = count.checked_mul(unit).is_some_and(|turn| turn > 0);
+        is_valid.then_some(Self { count, unit }).ok_or(EINVAL)
+    }
+
+    /// The object that has the file's byte `position`, its place there, and how many bytes of the
+    /// file lie in a row from there on.
+    pub fn locate(self, position: u64) -> (usize, u64, u64) {
+        let index = position / self.unit % self.count;
+        let in_a_row = match self.count {
+            1 => u64::MAX - position,
+            _ => self.unit - position % self.unit,
+        };
+        (index as usize, self.share(index, position), in_a_row)
+    }
+
     /// How many of the file's first `size` bytes object `index` has.
-    fn share(self, index: u64, size: u64) -> u64 {
+    pub fn share(self, index: u64, size: u64) -> u64 {
         let (turns, rest) = (size / self.unit / self.count, size % (self.unit * self.count));
         turns * self.unit + rest.saturating_sub(index * self.unit).min(self.unit)
     }
 
     /// The size of a file whose object `index` has `size` bytes, as far as that tells.
-    fn file_size(self, index: u64, size: u64) -> Option<u64> {
+    pub fn file_size(self, index: u64, size: u64) -> Option<u64> {
         let Some(last) = size.checked_sub(1) else { return Some(0) };
         let turn_start = (last / self.unit).checked_mul(self.unit * self.count)?;
         turn_start.checked_add(index * self.unit + last % self.unit + 1)
@@ -65,7 +83,7 @@ impl Geometry {
 const PAGE: u64 = PAGE_SIZE as u64;
 
 /// The outputs of `futures`, which run at once, or the first error once all have ended.
-async fn all<'a, T: Send, F: Future<Output = Result<T>> + Send + 'a>(
+pub async fn all<'a, T: Send, F: Future<Output = Result<T>> + Send + 'a>(
     futures: impl IntoIterator<Item = F>,
 ) -> Result<Vec<T>> {
     join_all(futures)?.await.into_iter().try_vec_of_results()
@@ -74,9 +92,12 @@ async fn all<'a, T: Send, F: Future<Output = Result<T>> + Send + 'a>(
 impl StripedFile {
     /// A file whose `stripes` get `pages_per_turn` pages each in turn.
     pub fn new(stripes: Vec<Stripe>, pages_per_turn: u32) -> Result<Self> {
-        let (count, unit) = (stripes.len() as u64, u64::from(pages_per_turn) * PAGE);
-        let is_valid = count.checked_mul(unit).is_some_and(|turn| turn > 0);
-        is_valid.then_some(Self { stripes, geometry: Geometry { count, unit } }).ok_or(EINVAL)
+        Ok(Self { geometry: Geometry::new(stripes.len(), pages_per_turn)?, stripes })
+    }
+
+    /// Where its bytes are.
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
     }
 
     /// As [`Client::write`].
@@ -139,7 +160,7 @@ impl StripedFile {
 
     /// Locks all objects, in their order so that two who do so cannot block each other, and then
     /// runs `look`. If that keeps a lock from another client for long, it lets go and starts again.
-    async fn hold_all<T>(
+    pub async fn hold_all<T>(
         &self,
         look: impl for<'a> Fn(&'a [HeldObject<'a>]) -> Result<BoxFuture<'a, Result<T>>>,
     ) -> Result<(Vec<HeldObject<'_>>, T)> {
@@ -191,7 +212,8 @@ impl StripedFile {
         Ok(parts)
     }
 
-    fn size_from(&self, sizes: &[u64]) -> Result<u64> {
+    /// The size of the file, if its objects have `sizes`.
+    pub fn size_from(&self, sizes: &[u64]) -> Result<u64> {
         let mut ends = (0..).zip(sizes).map(|(index, &size)| self.geometry.file_size(index, size));
         ends.try_fold(0, |longest, end| Some(end?.max(longest))).ok_or(EFBIG)
     }

@@ -64,11 +64,22 @@ impl Remote<'_> {
         Ok(pages)
     }
 
-    /// Writes up to [`MAX_PAGES`] pages, given in the order of their indices.
-    pub(crate) async fn write(self, pages: &[(u64, Page)], locker: Locker) -> Result {
+    /// Writes up to [`MAX_PAGES`] pages, given in the order of their indices, and returns the
+    /// transno. The last is cut short if byte `end` is within it.
+    pub(crate) async fn write(
+        self,
+        pages: &[(u64, Page)],
+        end: u64,
+        locker: Locker,
+    ) -> Result<u64> {
         let runs = pages.chunk_by(|before, after| before.0 + 1 == after.0);
-        let extents = runs.map(|run| extent(run[0].0, run.len(), locker)).try_vec()?;
+        let mut extents = runs.map(|run| extent(run[0].0, run.len(), locker)).try_vec()?;
+        let last = extents.last_mut().ok_or(EINVAL)?;
+        let excess = (last.offset.get() + u64::from(last.len.get())).saturating_sub(end);
+        let excess = if excess < PAGE_SIZE as u64 { excess as usize } else { 0 };
+        last.len -= excess as u32;
         let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
+        let data = data.slice(0, data.len() - excess);
         let segments = IoRequest { object: self.object, extents: &extents }.encode()?;
         let mut request = Request::new(Opcode::OST_WRITE, ost::IO, segments)
             .with_reply_list(extents.len() * size_of::<I32>())
@@ -79,7 +90,9 @@ impl Remote<'_> {
         }
         let reply = self.import.call(self.epoch, &request).await?;
         let statuses = <[I32]>::ref_from_bytes_with_elems(reply.message.segment(1)?, extents.len());
-        statuses.or(Err(EPROTO))?.iter().try_for_each(|status| Error::check(status.get()).map(drop))
+        let mut statuses = statuses.or(Err(EPROTO))?.iter();
+        statuses.try_for_each(|status| Error::check(status.get()).map(drop))?;
+        Ok(reply.message.body.transno.get())
     }
 
     /// Has the target commit all of the object.
@@ -87,19 +100,16 @@ impl Remote<'_> {
         self.call(request(Opcode::OST_SYNC, Attributes::rest_of(self.object, 0))?).await.map(drop)
     }
 
-    /// The size that the target has stored.
-    pub(crate) async fn size(self) -> Result<u64> {
-        Ok(self
-            .call(request(Opcode::OST_GETATTR, Attributes::naming(self.object))?)
-            .await?
-            .size
-            .get())
+    /// What the target has stored, without what clients have yet to write.
+    pub(crate) async fn attributes(self) -> Result<Attributes> {
+        self.call(request(Opcode::OST_GETATTR, Attributes::naming(self.object))?).await
     }
 
-    /// The caller has the lock.
-    pub(crate) async fn truncate(self, size: u64) -> Result {
+    /// Returns the transno. The caller has the lock.
+    pub(crate) async fn truncate(self, size: u64) -> Result<u64> {
         let request = request(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size))?;
-        self.call(request.modifying().with_spare_tag()).await.map(drop)
+        let request = request.modifying().with_spare_tag();
+        Ok(self.import.call(self.epoch, &request).await?.message.body.transno.get())
     }
 
     /// Creates or destroys the object.
@@ -112,7 +122,7 @@ impl Remote<'_> {
     }
 }
 
-fn request(opcode: Opcode, attributes: Attributes) -> Result<Request> {
+pub(crate) fn request(opcode: Opcode, attributes: Attributes) -> Result<Request> {
     let channel = if opcode == Opcode::OST_PUNCH { ost::IO } else { ost::REQUESTS };
     // The second segment is for a capability.
     Ok(Request::new(opcode, channel, Segments::of(&attributes)?.and(b"")?))
