@@ -76,6 +76,11 @@ impl Client {
         self.0.import.epoch()
     }
 
+    /// Its connection.
+    pub fn import(&self) -> &Import {
+        &self.0.import
+    }
+
     /// The root directory.
     pub async fn root(&self) -> Result<Fid> {
         if let Some(root) = *self.0.root.lock() {

@@ -19,8 +19,9 @@ use ptlrpc::{
 };
 
 /// Keeps a client connected. Dropping it disconnects, which closes its files.
-pub(crate) struct RunningClient {
-    pub(crate) client: Client,
+pub struct RunningClient {
+    /// The client.
+    pub client: Client,
     _tasks: Scope,
     _device: Device,
     _lock_files: Files,
@@ -118,6 +119,14 @@ impl ImportObserver for Client {
 
 impl Drop for RunningClient {
     fn drop(&mut self) {
+        self.take_leave();
+    }
+}
+
+impl RunningClient {
+    /// Disconnects, in a few seconds at most. All requests fail afterwards.
+    #[inline(never)]
+    pub fn take_leave(&self) {
         let import = self.client.0.import.clone();
         self.client.0.locks.close();
         // If this fails or is interrupted, the target finds out through its ping evictor.

@@ -51,8 +51,10 @@ impl Client {
         self.find(Lookup { who: *who, subject: Subject::Fid(file), wants_all: true })?.await
     }
 
+    /// Answers `lookup` from the cache or from the target. For a name, the caller has to have
+    /// checked the right to search the directory.
     #[inline(never)]
-    fn find(&self, lookup: Lookup<'static>) -> Result<BoxFuture<'_, Result<Inode>>> {
+    pub fn find<'a>(&'a self, lookup: Lookup<'a>) -> Result<BoxFuture<'a, Result<Inode>>> {
         boxed(async move {
             match self.cached(&lookup).await? {
                 Some(inode) => Ok(inode),
@@ -61,7 +63,8 @@ impl Client {
         })
     }
 
-    async fn cached(&self, lookup: &Lookup<'_>) -> Result<Option<Inode>> {
+    /// The same from the cache alone.
+    pub async fn cached(&self, lookup: &Lookup<'_>) -> Result<Option<Inode>> {
         let (cache, wanted) = (&self.0.locks.owner, bits_for(lookup));
         let (fid, place) = match lookup.subject {
             Subject::Fid(fid) => (Some(fid), None),

@@ -21,23 +21,35 @@ mod params {
 }
 
 pub use client::Client;
+pub use device::RunningClient;
 pub use open::OpenFile;
 
-use device::RunningClient;
 use libcfs::{
     files::Files,
     module::{self, Published},
     prelude::*,
 };
+use lnet::Nid;
 use obdclass::{DeviceSet, DeviceType, Obd};
 
 /// The running clients of one node.
-pub struct Clients(DeviceSet<RunningClient>);
+pub struct Clients(DeviceSet<RunningClient>, DeviceType);
 
 impl Clients {
     /// The client whose device is called `name`.
     pub fn find(&self, name: &str) -> Result<Client> {
         self.0.with(name, |running| running.client.clone())
+    }
+
+    /// Starts a client that belongs to a mount.
+    #[inline(never)]
+    pub fn start_for_mount(
+        &self,
+        name: &str,
+        target: &str,
+        nids: Vec<Nid>,
+    ) -> Result<RunningClient> {
+        RunningClient::start(&self.1, name, target, nids)
     }
 }
 
@@ -57,7 +69,7 @@ struct MdcModule {
 impl module::Module for MdcModule {
     fn load() -> Result<Self> {
         let device_type = DeviceType::new(module::find::<Obd>()?, "mdc")?;
-        let clients = new_arc(Clients(DeviceSet::new("mdc")?))?;
+        let clients = new_arc(Clients(DeviceSet::new("mdc")?, device_type.clone()))?;
         let (mut files, started, stopped) = (device_type.files(), clients.clone(), clients.clone());
         files.command("start", move |text, _| {
             let mut words = text.split_whitespace();
