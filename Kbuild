@@ -42,17 +42,24 @@ $(eval $(call rust-module,mdt,fs/mdt,libcfs lnet obdclass ptlrpc ldlm osd tgt os
 $(eval $(call rust-module,mdc,fs/mdc,libcfs lnet obdclass ptlrpc ldlm))
 $(eval $(call rust-module,mgc,fs/mgc,libcfs lnet obdclass ptlrpc))
 $(eval $(call rust-module,mgs,fs/mgs,libcfs lnet obdclass ptlrpc ldlm mgc))
+$(eval $(call rust-module,lustre,fs/lustre,libcfs lnet ptlrpc ldlm osc mdc mgc))
 $(eval $(call rust-module,lustre_workload,fs/workload,libcfs obdclass ptlrpc osc mdc))
 
-# The RDMA wrappers are a crate without a module. Only their user then depends on the RDMA core.
-crate-rdma := $(obj)/rust/rdma/rdma.o
-crates += $(crate-rdma)
-clean-files += librdma.rmeta
-ko2iblnd-y += rust/rdma/rdma.o
-RUSTFLAGS_rust/rdma/rdma.o += --emit=metadata=$(obj)/librdma.rmeta -L $(obj) --extern libcfs
-RUSTFLAGS_lnd/ko2iblnd/ko2iblnd.o += --extern rdma
-$(crate-rdma): $(crate-libcfs)
-$(crate-ko2iblnd): $(crate-rdma)
+# Wrappers that only one module needs are a crate without a module, which is linked into that one.
+# $(call rust-wrappers,name,directory,module)
+define rust-wrappers
+crate-$1 := $$(obj)/$2/$1.o
+crates += $$(crate-$1)
+clean-files += lib$1.rmeta
+$3-y += $2/$1.o
+RUSTFLAGS_$2/$1.o += --emit=metadata=$$(obj)/lib$1.rmeta -L $$(obj) --extern libcfs
+RUSTFLAGS_$$(patsubst $$(obj)/%,%,$$(crate-$3)) += --extern $1
+$$(crate-$1): $$(crate-libcfs)
+$$(crate-$3): $$(crate-$1)
+endef
+
+$(eval $(call rust-wrappers,rdma,rust/rdma,ko2iblnd))
+$(eval $(call rust-wrappers,vfs,rust/vfs,lustre))
 
 quiet_cmd_exports = EXPORTS $@
       cmd_exports = NM=$(NM) SOFT_DEPENDS="$(soft-depends)" \
@@ -94,3 +101,4 @@ endef
 
 $(eval $(call bindings,libcfs,rust,libcfs))
 $(eval $(call bindings,rdma,rust/rdma,ko2iblnd))
+$(eval $(call bindings,vfs,rust/vfs,lustre))

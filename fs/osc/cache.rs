@@ -167,7 +167,10 @@ impl CacheOwner for Cache {
     }
 
     fn value_block(&self, resource: ResourceName) -> ValueBlock {
-        ValueBlock::new(self.behind(resource).map_or(0, |object| object.dirty_end()), 0)
+        let unwritten = self.behind(resource).map(|object| object.unwritten()).unwrap_or_default();
+        let mut value = ValueBlock::new(unwritten.size, unwritten.sectors);
+        (value.mtime, value.ctime) = (unwritten.modified.mtime.into(), unwritten.modified.ctime.into());
+        value
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! An object that is locked as a whole, for what has to see or set its end.
 
-use crate::{client::bytes_of, object::Object, Client};
+use crate::{client::bytes_of, object::Object, Client, Modified};
 use ldlm::{Claim, Extent, LockUse, Mode};
 use libcfs::{
     payload::{Page, PAGE_SIZE},
@@ -57,7 +57,7 @@ impl HeldObject<'_> {
     /// Its size in bytes.
     pub async fn size(&self) -> Result<u64> {
         // In this order, a page that is written back in between is seen.
-        let cached = self.object.dirty_end();
+        let cached = self.object.unwritten().size;
         let stored = self.client.remote(self.object.id(), self.lock.epoch()).attributes().await?;
         Ok(stored.size.get().max(cached))
     }
@@ -75,7 +75,8 @@ impl HeldObject<'_> {
         let cut_off = size / PAGE_SIZE as u64..=u64::MAX / PAGE_SIZE as u64;
         self.object.forget(cut_off.clone());
         self.object.flush().await;
-        let outcome = self.client.remote(self.object.id(), self.lock.epoch()).truncate(size).await;
+        let modified = self.object.mirror().map(|_| Modified::now()).unwrap_or_default();
+        let outcome = self.client.remote(self.object.id(), self.lock.epoch()).truncate(size, modified).await;
         // In this order, a read that began before cannot put the old pages back.
         self.object.note_change(self.lock.epoch(), outcome.unwrap_or(0));
         self.object.forget(cut_off);

@@ -6,7 +6,7 @@
 use crate::{
     object::Object,
     transfer::{Locker, MAX_PAGES},
-    Client, ReadPolicy,
+    Client, Modified, ReadPolicy,
 };
 use ldlm::RevocableLock;
 use libcfs::{payload::Page, prelude::*};
@@ -23,7 +23,7 @@ impl Client {
         let remote = self.remote(object, self.import().epoch());
         for (start, some) in (first..).step_by(MAX_PAGES).zip(pages.chunks(MAX_PAGES)) {
             let numbered = (start..).zip(some.iter().cloned()).try_vec()?;
-            remote.write(&numbered, u64::MAX, Locker::Target).await?;
+            remote.write(&numbered, u64::MAX, Modified::default(), Locker::Target).await?;
         }
         Ok(())
     }

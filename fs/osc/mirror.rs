@@ -6,7 +6,7 @@
 
 use crate::{
     object::Object,
-    size::{Generation, Usage},
+    size::{Generation, Modified, Usage},
     Client,
 };
 use core::ops::{Range, RangeInclusive};
@@ -17,7 +17,7 @@ use libcfs::{
     prelude::*,
 };
 use ptlrpc::{
-    wire::{ost::ObjectId, Opcode},
+    wire::{ost::{ObjectId, Times}, Opcode},
     Request,
 };
 
@@ -88,9 +88,11 @@ impl MirroredObject {
             if let Some(end) = self.known_end(wanted) {
                 return Ok(end);
             }
-            let (generation, unwritten) = (self.generation(), self.object.dirty_end());
+            let (generation, unwritten) = (self.generation(), self.object.unwritten());
             let stored = self.client.remote(self.object.id(), lock.epoch()).attributes().await?;
-            let seen = Usage { size: stored.size.get(), sectors: stored.blocks.get() };
+            let Times { ctime, mtime, .. } = stored.times();
+            let modified = Modified { ctime: ctime.unwrap_or(0), mtime: mtime.unwrap_or(0) };
+            let seen = Usage { size: stored.size.get(), sectors: stored.blocks.get(), modified };
             if let Some(seen) =
                 self.learn(generation, seen, unwritten, lock.description().1.extent())
             {
@@ -130,7 +132,7 @@ impl MirroredObject {
             let generation = self.generation();
             let held =
                 locks.granted(resource, claim(Mode::ProtectedRead, &(u64::MAX - 1..u64::MAX)));
-            let unwritten = self.object.dirty_end();
+            let unwritten = self.object.unwritten();
             let channel = self.client.import().spec().channel;
             let compose = |lock| Ok(Request::new(Opcode::LDLM_ENQUEUE, channel, lock));
             let whole = Claim::on_bytes(Mode::ProtectedRead, Extent::ALL);
@@ -138,10 +140,11 @@ impl MirroredObject {
             let (reply, granted) =
                 LockCache::call_with_intent(locks, resource, whole, compose).await?;
             let value: ValueBlock = reply.message.field(1)?;
-            let seen = Usage { size: value.size.get(), sectors: value.blocks.get() };
+            let modified = Modified { ctime: value.ctime.get(), mtime: value.mtime.get() };
+            let seen = Usage { size: value.size.get(), sectors: value.blocks.get(), modified };
             let locked = granted.as_ref().map(|lock| lock.description().1).or(held);
             let kept = locked.and_then(|it| self.learn(generation, seen, unwritten, it.extent()));
-            Ok(kept.unwrap_or(with_unwritten(seen, unwritten)))
+            Ok(kept.unwrap_or(seen.with(unwritten)))
         })
     }
 
@@ -154,13 +157,13 @@ impl MirroredObject {
         &self,
         generation: Generation,
         seen: Usage,
-        unwritten: u64,
+        unwritten: Usage,
         locked: Extent,
     ) -> Option<Usage> {
-        let (known, seen) = (&mut self.object.0.lock().size, with_unwritten(seen, unwritten));
+        let (known, seen) = (&mut self.object.0.lock().size, seen.with(unwritten));
         (known.generation == generation).then(|| {
             known.learn(seen, locked);
-            Usage { size: seen.size.max(known.at_least().size), ..seen }
+            seen.with(known.at_least())
         })
     }
 
@@ -202,6 +205,16 @@ impl MirroredObject {
         }
     }
 
+    /// Sets its times. The lock has others write back first, and forget the times that they know.
+    pub async fn set_modified(&self, modified: Modified) -> Result {
+        let lock = self.lock(Mode::ProtectedWrite, 0..u64::MAX).await?;
+        self.object.flush().await;
+        let transno = self.client.remote(self.object.id(), lock.epoch()).set_modified(modified).await?;
+        self.object.note_change(lock.epoch(), transno);
+        self.object.0.lock().size.note_times(modified);
+        Ok(())
+    }
+
     /// Waits until what has been stored has reached the target, or the mirror has been told why not.
     pub async fn flush(&self) {
         self.object.flush().await;
@@ -211,9 +224,4 @@ impl MirroredObject {
     pub async fn sync(&self) -> Result {
         self.client.sync(self.object.id()).await
     }
-}
-
-/// A file with data must not seem to take no space, or programs take it for one hole.
-fn with_unwritten(seen: Usage, unwritten: u64) -> Usage {
-    Usage { size: seen.size.max(unwritten), sectors: seen.sectors.max((unwritten > 0).into()) }
 }

@@ -8,7 +8,7 @@
 use crate::{
     cache::{Open, Shared},
     mirror::Mirror,
-    size::KnownSize,
+    size::{KnownSize, Modified, Usage},
     transfer::{Locker, Remote, MAX_PAGES},
 };
 use core::{ops::RangeInclusive, sync::atomic::Ordering::Relaxed};
@@ -52,6 +52,8 @@ pub(crate) struct Contents {
     /// The epoch of the locks that the mirror's pages were made dirty under.
     pub(crate) mirror_epoch: Option<Epoch>,
     pub(crate) size: KnownSize,
+    /// When the last dirty page was written, if there is a mirror.
+    modified: Modified,
 }
 
 impl Contents {
@@ -100,7 +102,10 @@ impl Contents {
             self.dirty.insert(index, number)?;
         }
         (self.written, self.dirty_end) = (number, earlier_end.max(end));
-        self.size.note_write(end, added.len());
+        if self.mirror.is_some() {
+            self.modified = Modified::now();
+        }
+        self.size.note_write(end, added.len(), self.modified);
         shared.allowance.spend(added.len());
         Ok(())
     }
@@ -134,14 +139,12 @@ impl Object {
         Remote { import: &self.0.shared.import, epoch, object: self.id() }
     }
 
-    /// The size in bytes that it has at least, by what the target lacks.
-    pub(crate) fn dirty_end(&self) -> u64 {
-        let contents = self.0.lock();
-        if contents.dirty.is_empty() {
-            0
-        } else {
-            contents.dirty_end
-        }
+    /// What it has at least, by what the target lacks.
+    pub(crate) fn unwritten(&self) -> Usage {
+        let Contents { dirty, dirty_end, modified, .. } = &*self.0.lock();
+        let sectors = (dirty.len() * (PAGE_SIZE / 512)) as u64;
+        let usage = Usage { size: *dirty_end, sectors, modified: *modified };
+        Some(usage).filter(|_| sectors > 0).unwrap_or_default()
     }
 
     /// The target has answered a change other than a write. If an eviction loses it, a sync fails.
@@ -356,12 +359,12 @@ impl Object {
     /// memory, which is worth waiting out.
     async fn write_batch(&self, from: u64) -> Result<Option<u64>> {
         let shared = &self.0.shared;
-        let (batch, end, number, epoch) = {
+        let (batch, (end, modified), number, epoch) = {
             let contents = self.0.lock();
-            (contents.batch(from)?, contents.dirty_end, contents.written, contents.epoch)
+            (contents.batch(from)?, (contents.dirty_end, contents.modified), contents.written, contents.epoch)
         };
         let (Some(&(last, _)), Some(epoch)) = (batch.last(), epoch) else { return Ok(None) };
-        let outcome = self.remote(epoch).write(&batch, end, Locker::Client).await;
+        let outcome = self.remote(epoch).write(&batch, end, modified, Locker::Client).await;
         if outcome == Err(ENOMEM) {
             return Err(ENOMEM);
         }

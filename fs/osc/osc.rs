@@ -23,7 +23,7 @@ pub use client::{Client, ReadPolicy};
 pub use device::{take_leave, RunningClient};
 pub use held::HeldObject;
 pub use mirror::{Mirror, MirroredObject};
-pub use size::Usage;
+pub use size::{Modified, Usage};
 pub use striped::{all, Geometry, Stripe, StripedFile};
 
 use libcfs::{

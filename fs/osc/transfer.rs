@@ -2,6 +2,7 @@
 
 //! The requests that move and commit an object's data.
 
+use crate::Modified;
 use libcfs::{
     payload::{Page, Payload, PAGE_SIZE},
     prelude::*,
@@ -69,7 +70,7 @@ impl Remote<'_> {
     pub(crate) async fn write(
         self,
         pages: &[(u64, Page)],
-        end: u64,
+        end: u64, modified: Modified,
         locker: Locker,
     ) -> Result<u64> {
         let runs = pages.chunk_by(|before, after| before.0 + 1 == after.0);
@@ -80,7 +81,7 @@ impl Remote<'_> {
         last.len -= excess as u32;
         let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
         let data = data.slice(0, data.len() - excess);
-        let segments = IoRequest { object: self.object, extents: &extents }.encode()?;
+        let segments = IoRequest { object: self.object, extents: &extents }.encode_with(modified.times())?;
         let mut request = Request::new(Opcode::OST_WRITE, ost::IO, segments)
             .with_reply_list(extents.len() * size_of::<I32>())
             .with_bulk(ost::BULK_PORTAL, Bulk::Source(data))
@@ -106,9 +107,17 @@ impl Remote<'_> {
     }
 
     /// Returns the transno. The caller has the lock.
-    pub(crate) async fn truncate(self, size: u64) -> Result<u64> {
-        let request = request(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size))?;
-        let request = request.modifying().with_spare_tag();
+    pub(crate) async fn truncate(self, size: u64, modified: Modified) -> Result<u64> {
+        self.change_under_lock(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size), modified).await
+    }
+
+    /// The same for its times alone.
+    pub(crate) async fn set_modified(self, modified: Modified) -> Result<u64> {
+        self.change_under_lock(Opcode::OST_SETATTR, Attributes::naming(self.object), modified).await
+    }
+
+    async fn change_under_lock(self, opcode: Opcode, attributes: Attributes, modified: Modified) -> Result<u64> {
+        let request = request(opcode, attributes.with_times(modified.times()))?.modifying().with_spare_tag();
         Ok(self.import.call(self.epoch, &request).await?.message.body.transno.get())
     }
 

@@ -7,6 +7,7 @@
 pub mod checker;
 pub mod cluster;
 pub mod event;
+pub mod one_node;
 pub mod qemu;
 pub mod random;
 pub mod report;

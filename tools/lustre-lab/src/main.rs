@@ -8,6 +8,7 @@ use anyhow::{anyhow, Result};
 use clap::Parser;
 use lustre_lab::{
     cluster::Cluster,
+    one_node,
     qemu::{self, Guests, Image},
     random,
     report::Report,
@@ -62,6 +63,10 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         pcap: Option<PathBuf>,
     },
+    /// Start a file system in this machine's memory, and mount it on /mnt/lustre and /mnt/lustre2
+    Up,
+    /// Unmount that file system and remove it, with its data
+    Down,
     /// Boot one guest and run a command in it; by default a shell
     Vm {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -111,6 +116,8 @@ fn execute(command: Command) -> Result<u8> {
             let mut guests = Guests::new(Image::find()?, &scenario.topology, pcap.as_deref())?;
             run_and_tell(&scenario, &mut guests, json)?
         }
+        Command::Up => one_node::up(&mut io::stdout()).map(|()| true)?,
+        Command::Down => one_node::down().map(|()| true)?,
         Command::Vm { command } => return qemu::run_command(&Image::find()?, command),
         Command::Agent => qemu::agent::serve().map(|()| true)?,
     };

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The clients that one mount has of its file system's targets.
+
+use libcfs::{collections::Map, module, payload::PAGE_SIZE, prelude::*, random_u64};
+use mgc::{Configuration, TargetEntry};
+use osc::Stripe;
+use ptlrpc::wire::mds::Layout;
+
+/// The part of the node's memory that a mount may fill with data that is not committed.
+const SHARE_OF_MEMORY: u64 = 8;
+/// Below this many pages for each target, requests would be small.
+const LEAST_BUDGET: usize = 256;
+
+/// Keeps a mount connected.
+pub struct Targets {
+    /// Tells the devices of this mount from those of others.
+    instance: u64,
+    objects: Mutex<Map<u32, osc::RunningClient>>,
+    metadata: mdc::RunningClient,
+}
+
+fn device_name(target: &TargetEntry, kind: &str, instance: u64) -> Result<Text> {
+    text!("{}-{kind}-{instance:016x}", target.uuid.short())
+}
+
+impl Targets {
+    /// Starts to connect to the targets of `configuration`. If it will not do, `cause` says why.
+    pub fn connect(configuration: &Configuration, cause: &mut Text) -> Result<Self> {
+        let [target] = &configuration.metadata_targets[..] else {
+            let count = configuration.metadata_targets.len();
+            write!(cause, "it has {count} metadata targets, and only one is supported")?;
+            return Err(EOPNOTSUPP);
+        };
+        if target.nids.is_empty() {
+            write!(cause, "{} has no NID of a kind that is supported", target.uuid.short())?;
+            return Err(ENETUNREACH);
+        }
+        let (instance, nids) = (random_u64(), Vec::from_slice(&target.nids)?);
+        let name = device_name(target, "mdc", instance)?;
+        let metadata =
+            module::find::<mdc::Clients>()?.start_for_mount(&name, target.uuid.short(), nids)?;
+        let this = Self { instance, objects: new_mutex!(Map::new())?, metadata };
+        this.add_new(configuration).map(|()| this)
+    }
+
+    /// Starts to connect to the object targets of `configuration` that are new and in service.
+    pub fn add_new(&self, configuration: &Configuration) -> Result {
+        let (clients, mut objects) = (module::find::<osc::Clients>()?, self.objects.lock());
+        // After `umount -f`.
+        (!self.metadata().import().is_closed()).then_some(()).ok_or(EIO)?;
+        for target in &configuration.object_targets {
+            if target.is_active && !target.nids.is_empty() && objects.get(&target.index).is_none() {
+                let (name, nids) =
+                    (device_name(target, "osc", self.instance)?, Vec::from_slice(&target.nids)?);
+                objects.insert(
+                    target.index,
+                    clients.start_for_mount(&name, target.uuid.short(), nids)?,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The client of the metadata target.
+    pub fn metadata(&self) -> &mdc::Client {
+        &self.metadata.client
+    }
+
+    /// The clients of the object targets, with their indices.
+    pub fn objects(&self) -> Result<Vec<(u32, osc::Client)>> {
+        self.objects
+            .lock()
+            .iter()
+            .map(|(&index, running)| (index, running.client.clone()))
+            .try_vec()
+    }
+
+    /// The pages that may wait for a commit on each object target.
+    pub fn budget(&self) -> usize {
+        let pages = (libcfs::total_memory() / SHARE_OF_MEMORY) as usize / PAGE_SIZE;
+        (pages / self.objects.lock().len().max(1)).max(LEAST_BUDGET)
+    }
+
+    /// The objects that `layout` names. `ENODEV` if one is on a target that we do not know.
+    pub fn stripes(&self, layout: &Layout<'_>) -> Result<Vec<Stripe>> {
+        let objects = self.objects.lock();
+        let stripes = layout.stripes.iter().map(|stripe| {
+            let client = objects.get(&stripe.target()).ok_or(ENODEV)?.client.clone();
+            Ok(Stripe { client, object: stripe.object() })
+        });
+        stripes.try_vec_of_results()
+    }
+
+    /// Writes back what it can and disconnects, in a few seconds at most.
+    pub fn take_leave(&self) {
+        self.metadata.take_leave();
+        // Without memory for the list, each client leaves as it is dropped.
+        let clients = self.objects.lock().values().map(|it| it.client.clone()).try_vec();
+        osc::take_leave(&clients.unwrap_or_default());
+    }
+}
+
+impl Drop for Targets {
+    fn drop(&mut self) {
+        self.take_leave();
+    }
+}
