@@ -44,7 +44,7 @@ endif
 
 tools_install:
 	install -D -t $(DESTDIR)$(PREFIX)/sbin $(addprefix $(tools-dir)/,lctl lnetctl lr_reader)
-	install -D -t $(DESTDIR)$(PREFIX)/bin $(tools-dir)/lustre-lab
+	install -D -t $(DESTDIR)$(PREFIX)/bin $(addprefix $(tools-dir)/,lfs lustre-lab)
 
 demo:
 	@scripts/lustre-lab qemu tests/scenarios/demo.toml

@@ -1,0 +1,74 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Two mounts of a file system on one node. tests/guests/mount.rs has the long tests.
+# shellcheck source=tests/kselftest/lib.sh
+. ./lib.sh
+
+A=/mnt/lustre
+B=/mnt/lustre2
+
+as_user() { setpriv --reuid=1000 --regid=1000 --groups=2000 "$@"; }
+
+check_data() {
+	head -c 300000 /dev/urandom >/tmp/data
+	lfs setstripe -c 2 -S 64K $A/file
+	cat /tmp/data >$A/file
+	same 300000 stat -c %s $B/file
+	cmp /tmp/data $B/file
+	for file in /tmp/data $B/file; do
+		truncate -s 70001 $file
+		echo tail >>$file
+		echo far | dd of=$file bs=1 seek=200000 conv=notrunc,fsync status=none
+	done
+	cmp /tmp/data $A/file
+	dd if=$A/file iflag=direct bs=1M status=none | cmp /tmp/data
+	same $'2\n65536' lfs getstripe -cS $B/file
+	refused 'has a layout already' lfs setstripe -c 1 $B/file
+	same 3 grep -c '_UUID' <(lfs df $A)
+	cp /usr/bin/echo $A/
+	same mapped $B/echo mapped
+}
+
+check_names() {
+	mkdir -m 770 $A/directory
+	chgrp 2000 $B/directory
+	as_user touch -d @1000 $A/directory/one
+	ln -s one $A/directory/link
+	mv $B/directory/one $B/directory/two
+	ln $A/directory/two $A/directory/one
+	same '2 1000 1000' stat -L -c '%h %u %Y' $B/directory/link
+	same $'link\none\ntwo' ls $B/directory
+	chmod 700 $B/directory
+	refused 'Permission denied' as_user cat $A/directory/one
+	exec 3<$A/file
+	rm -r $B/file $B/directory
+	refused 'No such file' stat $A/file
+	cmp /tmp/data <&3
+	exec 3<&-
+	flock $A/echo flock -n -E 0 $B/echo false
+}
+
+check_eviction() {
+	write /sys/module/osc/parameters/writeback_delay 3600
+	lfs setstripe -i 0 $A/doomed
+	exec 3>$A/doomed
+	echo lost >&3
+	lctl set_param "obdfilter.lustre-OST0000.evict_client=$(lctl get_param -n "$(dirty_client).uuid")"
+	refused 'Input/output error' sync $A/doomed
+	logged 'pages of /doomed'
+	exec 3>&-
+	same 0 stat -c %s $B/doomed
+}
+
+dirty_client() { lctl get_param 'osc.lustre-OST0000*.cur_dirty_bytes' | sed -n 's/.cur_dirty_bytes=[1-9].*//p'; }
+
+test_two_mounts_agree_and_a_loss_is_reported() {
+	lustre-lab up
+	refused 'knows no such file system' mount -t lustre 192.0.2.1@tcp:/other /mnt
+	check_data
+	check_names
+	sync $A/echo
+	check_eviction
+}
+
+run_tests
