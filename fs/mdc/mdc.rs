@@ -11,6 +11,7 @@ mod changes;
 mod client;
 mod device;
 mod fids;
+mod flock;
 mod gate;
 mod lookup;
 mod open;
@@ -22,6 +23,7 @@ mod params {
 
 pub use client::Client;
 pub use device::RunningClient;
+pub use ldlm::{FileLock, FileLockKind};
 pub use open::OpenFile;
 
 use libcfs::{
