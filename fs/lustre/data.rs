@@ -138,7 +138,8 @@ impl FileData {
 
     fn add(&self, sum: Usage, index: u64, object: Usage) -> Result<Usage> {
         let size = self.shared.geometry.file_size(index, object.size).ok_or(EFBIG)?;
-        let (sectors, modified) = (sum.sectors.saturating_add(object.sectors), sum.modified.max(object.modified));
+        let (sectors, modified) =
+            (sum.sectors.saturating_add(object.sectors), sum.modified.max(object.modified));
         Ok(Usage { size: size.max(sum.size), sectors, modified })
     }
 

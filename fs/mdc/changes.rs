@@ -14,8 +14,8 @@ use libcfs::{
 use ptlrpc::{
     wire::{
         mds::{
-            self, mode, AttributeChanges, Attributes, Credentials, Fid, InodeBody, NewInode,
-            Operation, Place, Reint,
+            self, mode, AttributeChanges, Attributes, Credentials, Fid, InodeBody, LayoutWish,
+            NewInode, Operation, Place, Reint,
         },
         Opcode,
     },
@@ -95,6 +95,17 @@ impl Client {
         changes: AttributeChanges,
     ) -> Result<Attributes> {
         self.reint(who, Operation::SetAttributes(file, changes), self.epoch())?.await
+    }
+
+    /// Sets the layout of the files that are made in `directory`. An empty wish removes it.
+    pub async fn set_default_layout(
+        &self,
+        who: &Credentials,
+        directory: Fid,
+        wish: LayoutWish,
+    ) -> Result {
+        let changes = AttributeChanges { default_layout: Some(wish), ..Default::default() };
+        self.setattr(who, directory, changes).await.map(drop)
     }
 
     async fn create(

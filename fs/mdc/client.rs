@@ -105,6 +105,14 @@ impl Client {
         Vec::from_slice(query::link_target(&reply.message)?)
     }
 
+    /// The layout of the files that are made in `directory`, or nothing if it has no default.
+    pub async fn default_layout(&self, who: &Credentials, directory: Fid) -> Result<Vec<u8>> {
+        let segments = query::default_layout_request(who, directory, MAX_LAYOUT)?;
+        let request = Request::new(Opcode::MDS_GETATTR, mds::REQUESTS, segments);
+        let reply = self.query(request.with_reply_list(MAX_LAYOUT))?.await?;
+        Vec::from_slice(query::default_layout(&reply.message)?)
+    }
+
     /// Some entries of a directory, in the order of their hashes.
     pub async fn read_directory(&self, wanted: &ReadRequest) -> Result<Listing> {
         let request = Request::new(Opcode::MDS_READPAGE, mds::READPAGE, wanted.encode()?)

@@ -19,7 +19,7 @@ use ptlrpc::{
         mds::{
             self,
             intent::{flags, Open},
-            mode, Close, Credentials, Fid, Inode, InodeBody, Place,
+            mode, Close, Credentials, Fid, Inode, InodeBody, LayoutWish, Place,
         },
         Opcode, Segments,
     },
@@ -110,6 +110,19 @@ impl Client {
     /// Opens a file that has been looked up.
     pub async fn open_by_fid(&self, who: &Credentials, file: Fid, flags: u64) -> Result<OpenFile> {
         self.send_open(plain_open(who, file, flags & !flags::CREATE), self.epoch())?.await
+    }
+
+    /// Opens `file` for writing, and gives it a layout. Fails with `EEXIST` if it has one.
+    pub async fn open_with_layout(
+        &self,
+        who: &Credentials,
+        file: Fid,
+        wish: LayoutWish,
+    ) -> Result<OpenFile> {
+        let (open, wish) =
+            (plain_open(who, file, flags::WRITE | flags::OWN_LAYOUT), wish.encode()?);
+        let opening = self.send_open(Open { earlier_layout: &wish, ..open }, self.epoch())?;
+        opening.await
     }
 
     #[inline(never)]

@@ -16,7 +16,7 @@ use obdclass::Handle;
 use ptlrpc::{
     wire::mds::{
         intent::{flags, Open, Outcome},
-        mode, Attributes, Close, LayoutWish, NewInode,
+        mode, Attributes, Close, Fid, LayoutWish, NewInode,
     },
     Incoming, Response,
 };
@@ -152,7 +152,10 @@ fn settle_layout(
             (!layout.is_empty()).then_some(layout).ok_or(ENOSPC)?
         }
         false if !is_lacking || open.has(flags::WITHOUT_LAYOUT) => return Ok(()),
-        false => draft.metadata.striping.choose(inode.fid(), LayoutWish::default())?,
+        false => {
+            let directory = open.place.map_or(Fid::ROOT, |place| place.directory);
+            draft.metadata.striping.choose(inode.fid(), draft.tables.default_layout(directory)?)?
+        }
     };
     if *inode.layout() == *layout {
         return Ok(());

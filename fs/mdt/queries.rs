@@ -25,9 +25,14 @@ pub(crate) async fn answer(target: &MetadataTarget, request: &Incoming) -> Resul
         Opcode::MDS_GETATTR => {
             let body: InodeBody = message.field(0)?;
             let inode = tables.inode(body.fid)?;
-            match query::wants_link(&body) && inode.attributes.kind() == mode::SYMLINK {
-                true => query::link_reply(&inode.attributes, &inode.extra),
-                false => query::getattr_reply(&inode.attributes, inode.layout()),
+            match inode.attributes.kind() {
+                mode::SYMLINK if query::wants_link(&body) => {
+                    query::link_reply(&inode.attributes, &inode.extra)
+                }
+                mode::DIRECTORY if query::wants_default_layout(&body) => {
+                    query::default_layout_reply(&inode.attributes, &inode.extra)
+                }
+                _ => query::getattr_reply(&inode.attributes, inode.layout()),
             }
         }
         Opcode::MDS_GETATTR_NAME => {

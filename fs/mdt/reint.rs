@@ -81,8 +81,16 @@ fn set_attributes(
         permission::changed_attributes(who, &inode.attributes, changes, time, is_open)?;
     // Only objects can hold a size. A replay could not choose the same ones.
     if changes.size > Some(0) && inode.lacks_layout() && !draft.request.is_replay() {
-        inode.extra = draft.metadata.striping.choose(file, LayoutWish::default())?;
+        inode.extra =
+            draft.metadata.striping.choose(file, draft.tables.default_layout(Fid::ROOT)?)?;
         draft.change.make_synchronous();
+    }
+    if let Some(wish) = changes.default_layout {
+        inode.attributes.is_directory().then_some(()).ok_or(ENOTDIR)?;
+        who.owns(&inode.attributes).then_some(()).ok_or(EPERM)?;
+        // Otherwise no file could be made there.
+        draft.metadata.striping.choose(file, wish)?;
+        inode.extra = if wish == LayoutWish::default() { Vec::new() } else { wish.encode()? };
     }
     draft.update(&mut inode, time)?;
     Ok(inode.attributes)
@@ -119,7 +127,10 @@ pub(crate) fn create(
         return Err(EPROTO);
     }
     let parent = if attributes.is_directory() { place.directory } else { Fid::default() };
-    let mut inode = StoredInode::new(attributes, parent, Vec::from_slice(new.link_target)?);
+    // The root's default is not copied, so that a change to it holds everywhere.
+    let inherits = attributes.is_directory() && place.directory != Fid::ROOT;
+    let extra = Vec::from_slice(if inherits { &directory.extra } else { new.link_target })?;
+    let mut inode = StoredInode::new(attributes, parent, extra);
     draft.touch(&mut directory, attributes.is_directory().into(), time)?;
     draft.update(&mut inode, time)?;
     draft.set_name(place, Some(&attributes))?;

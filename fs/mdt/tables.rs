@@ -8,7 +8,7 @@ use lnet::layouts;
 use osd::{Record, Store, Table, Transaction};
 use ptlrpc::wire::mds::{
     directory::{self, Entry, ReadRequest},
-    mode, Attributes, Fid, Place,
+    mode, Attributes, Fid, LayoutWish, Place,
 };
 use tgt::{records::FIRST_OWN_TABLE, Storage};
 use zerocopy::{
@@ -57,7 +57,7 @@ pub(crate) struct StoredInode {
     pub(crate) attributes: Attributes,
     /// Only a directory has one.
     pub(crate) parent: Fid,
-    /// A layout, the target of a symbolic link, or nothing.
+    /// A file's layout, a directory's default layout, the target of a symbolic link, or nothing.
     pub(crate) extra: Vec<u8>,
 }
 
@@ -188,6 +188,17 @@ impl Tables {
             inode if inode.attributes.links == 0 => Err(ENOENT),
             inode => Ok(inode),
         }
+    }
+
+    /// What a file is to be given that is made in `directory`: its default, or else the root's.
+    pub(crate) fn default_layout(&self, directory: Fid) -> Result<LayoutWish> {
+        for directory in [directory, Fid::ROOT] {
+            let wish = self.inode(directory)?.extra;
+            if !wish.is_empty() {
+                return LayoutWish::decode(&wish);
+            }
+        }
+        Ok(LayoutWish::default())
     }
 
     /// What is at `place`.

@@ -169,7 +169,8 @@ impl CacheOwner for Cache {
     fn value_block(&self, resource: ResourceName) -> ValueBlock {
         let unwritten = self.behind(resource).map(|object| object.unwritten()).unwrap_or_default();
         let mut value = ValueBlock::new(unwritten.size, unwritten.sectors);
-        (value.mtime, value.ctime) = (unwritten.modified.mtime.into(), unwritten.modified.ctime.into());
+        (value.mtime, value.ctime) =
+            (unwritten.modified.mtime.into(), unwritten.modified.ctime.into());
         value
     }
 }

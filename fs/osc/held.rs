@@ -76,7 +76,8 @@ impl HeldObject<'_> {
         self.object.forget(cut_off.clone());
         self.object.flush().await;
         let modified = self.object.mirror().map(|_| Modified::now()).unwrap_or_default();
-        let outcome = self.client.remote(self.object.id(), self.lock.epoch()).truncate(size, modified).await;
+        let outcome =
+            self.client.remote(self.object.id(), self.lock.epoch()).truncate(size, modified).await;
         // In this order, a read that began before cannot put the old pages back.
         self.object.note_change(self.lock.epoch(), outcome.unwrap_or(0));
         self.object.forget(cut_off);

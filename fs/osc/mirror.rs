@@ -17,7 +17,10 @@ use libcfs::{
     prelude::*,
 };
 use ptlrpc::{
-    wire::{ost::{ObjectId, Times}, Opcode},
+    wire::{
+        ost::{ObjectId, Times},
+        Opcode,
+    },
     Request,
 };
 
@@ -209,7 +212,8 @@ impl MirroredObject {
     pub async fn set_modified(&self, modified: Modified) -> Result {
         let lock = self.lock(Mode::ProtectedWrite, 0..u64::MAX).await?;
         self.object.flush().await;
-        let transno = self.client.remote(self.object.id(), lock.epoch()).set_modified(modified).await?;
+        let transno =
+            self.client.remote(self.object.id(), lock.epoch()).set_modified(modified).await?;
         self.object.note_change(lock.epoch(), transno);
         self.object.0.lock().size.note_times(modified);
         Ok(())

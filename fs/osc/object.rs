@@ -361,7 +361,12 @@ impl Object {
         let shared = &self.0.shared;
         let (batch, (end, modified), number, epoch) = {
             let contents = self.0.lock();
-            (contents.batch(from)?, (contents.dirty_end, contents.modified), contents.written, contents.epoch)
+            (
+                contents.batch(from)?,
+                (contents.dirty_end, contents.modified),
+                contents.written,
+                contents.epoch,
+            )
         };
         let (Some(&(last, _)), Some(epoch)) = (batch.last(), epoch) else { return Ok(None) };
         let outcome = self.remote(epoch).write(&batch, end, modified, Locker::Client).await;

@@ -70,7 +70,8 @@ impl Remote<'_> {
     pub(crate) async fn write(
         self,
         pages: &[(u64, Page)],
-        end: u64, modified: Modified,
+        end: u64,
+        modified: Modified,
         locker: Locker,
     ) -> Result<u64> {
         let runs = pages.chunk_by(|before, after| before.0 + 1 == after.0);
@@ -81,7 +82,8 @@ impl Remote<'_> {
         last.len -= excess as u32;
         let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
         let data = data.slice(0, data.len() - excess);
-        let segments = IoRequest { object: self.object, extents: &extents }.encode_with(modified.times())?;
+        let segments =
+            IoRequest { object: self.object, extents: &extents }.encode_with(modified.times())?;
         let mut request = Request::new(Opcode::OST_WRITE, ost::IO, segments)
             .with_reply_list(extents.len() * size_of::<I32>())
             .with_bulk(ost::BULK_PORTAL, Bulk::Source(data))
@@ -108,7 +110,8 @@ impl Remote<'_> {
 
     /// Returns the transno. The caller has the lock.
     pub(crate) async fn truncate(self, size: u64, modified: Modified) -> Result<u64> {
-        self.change_under_lock(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size), modified).await
+        self.change_under_lock(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size), modified)
+            .await
     }
 
     /// The same for its times alone.
@@ -116,8 +119,14 @@ impl Remote<'_> {
         self.change_under_lock(Opcode::OST_SETATTR, Attributes::naming(self.object), modified).await
     }
 
-    async fn change_under_lock(self, opcode: Opcode, attributes: Attributes, modified: Modified) -> Result<u64> {
-        let request = request(opcode, attributes.with_times(modified.times()))?.modifying().with_spare_tag();
+    async fn change_under_lock(
+        self,
+        opcode: Opcode,
+        attributes: Attributes,
+        modified: Modified,
+    ) -> Result<u64> {
+        let request =
+            request(opcode, attributes.with_times(modified.times()))?.modifying().with_spare_tag();
         Ok(self.import.call(self.epoch, &request).await?.message.body.transno.get())
     }
 

@@ -31,11 +31,11 @@ pub use file::{Access, Emitter, FileOps};
 pub use inode::{Attributes, Inode, InodeRef, SuperBlock};
 pub use io::{Destination, IoOps, Placement, Source};
 pub use locks::{Lock, LockKind, LockOps};
-pub use xattr::XattrOps;
 pub use mapping::MappingOps;
 pub use mount::{MountOps, Registration, Space};
 pub use names::{Creation, NameOps, Opened, Purpose};
 pub use page_cache::{Folio, PageCache, Pages};
+pub use xattr::XattrOps;
 
 use core::ptr;
 use kernel::ffi::c_int;
@@ -52,9 +52,15 @@ pub trait Types: Sized + Send + Sync + 'static {
 }
 
 /// All the operations of a file system.
-pub trait FileSystem: MountOps + NameOps + AttributeOps + FileOps + IoOps + MappingOps + LockOps + XattrOps {}
+pub trait FileSystem:
+    MountOps + NameOps + AttributeOps + FileOps + IoOps + MappingOps + LockOps + XattrOps
+{
+}
 
-impl<F: MountOps + NameOps + AttributeOps + FileOps + IoOps + MappingOps + LockOps + XattrOps> FileSystem for F {}
+impl<F: MountOps + NameOps + AttributeOps + FileOps + IoOps + MappingOps + LockOps + XattrOps>
+    FileSystem for F
+{
+}
 
 fn check(status: c_int) -> Result {
     Error::check(status).map(drop)

@@ -53,7 +53,8 @@ same '1000000000 7 8 640' "$(stat -c '%Y %u %g %a' $two/file)"
 echo more >>$one/file; [ $(stat -c %Y $two/file) -gt 1000000000 ]
 fails 'Permission denied' as_user cat $two/file
 chmod 666 $one/file; as_user touch $two/file; as_user truncate -s 2 $two/file; same te $(cat $one/file)
-fails 'not supported' lfs setstripe -c 2 $one
+mkdir $one/wide; lfs setstripe -c 2 $one/wide; touch $one/wide/file
+[ $(lfs getstripe -dc $one/wide) = 2 ]; [ $(lfs getstripe -c $one/wide/file) = 2 ]; rm -r $one/wide
 "#;
 
 fn start_targets(server: &mut Host, ost_count: usize) -> Result<()> {

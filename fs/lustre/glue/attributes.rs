@@ -76,7 +76,11 @@ impl AttributeOps for Mount {
         inode.set_size(usage.size, usage.sectors);
         // Writes do not pass the metadata target, whose `ctime` also moves with the mode and the links.
         let written = usage.modified;
-        let mtime = if written.ctime > ctime || written.ctime != 0 && written.mtime > mtime { written.mtime } else { mtime };
+        let mtime = if written.ctime > ctime || written.ctime != 0 && written.mtime > mtime {
+            written.mtime
+        } else {
+            mtime
+        };
         Ok(Status { size: Some(usage.size), mtime, ctime: ctime.max(written.ctime) })
     }
 
@@ -86,14 +90,16 @@ impl AttributeOps for Mount {
         let (atime, mtime) = (atime.map(convert), mtime.map(convert));
         let groups = gid.into_iter().chain([inode.attributes().gid]);
         let who = if is_implied { Credentials::ROOT } else { credentials(groups) };
-        let changes = AttributeChanges { mode, uid, gid, size, atime, mtime };
+        let changes = AttributeChanges { mode, uid, gid, size, atime, mtime, default_layout: None };
         let (mount, fid) = (inode.mount(), inode.node().fid);
         let changed = mount.ask(|client| async move { client.setattr(&who, fid, changes).await });
         let changed = changed.map_err(stale_if_gone)?;
         node::update(inode, &changed)?;
         size.map_or(Ok(()), |size| truncate(inode, size))?;
         // A truncate gives the objects the present time by itself.
-        if changed.kind() == mode::REGULAR && mtime.is_some_and(|it| size.is_none() || it != NewTime::Now) {
+        if changed.kind() == mode::REGULAR
+            && mtime.is_some_and(|it| size.is_none() || it != NewTime::Now)
+        {
             if let Some(data) = node::data_of(inode)? {
                 let modified = Modified { ctime: changed.ctime, mtime: changed.mtime };
                 mount.run(|| async move { data.set_modified(modified).await })?;

@@ -2,9 +2,7 @@
 
 //! Opening, syncing and closing files, and listing directories.
 
-use super::{
-    credentials_for, locks, node, stale_if_gone, Inode, Mount,
-};
+use super::{credentials_for, locks, node, stale_if_gone, Inode, Mount};
 use crate::{
     listing::{Cursor, END},
     losses::Told,

@@ -48,7 +48,8 @@ impl LockOps for Mount {
         let (mount, fid) = (inode.mount(), inode.node().fid);
         let wanted = for_target(mount, lock);
         if lock.kind == LockKind::Unlock {
-            return mount.ask(|client| async move { client.set_file_lock(fid, wanted, false).await });
+            return mount
+                .ask(|client| async move { client.set_file_lock(fid, wanted, false).await });
         }
         inode.node().has_had_locks.store(true, Relaxed);
         open.note_lock_owner(lock.owner)?;

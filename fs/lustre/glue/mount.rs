@@ -75,7 +75,8 @@ impl MountOps for Mount {
                 ETIMEDOUT => explain(error, "the management target does not answer"),
                 _ => error,
             })?;
-        let (targets, secret) = (Targets::connect(&configuration, cause)?, [random_u64(), random_u64()]);
+        let (targets, secret) =
+            (Targets::connect(&configuration, cause)?, [random_u64(), random_u64()]);
         Ok(Self { tasks, targets, managers, name, secret })
     }
 

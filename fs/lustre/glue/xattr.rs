@@ -19,7 +19,9 @@ fn layout(inode: &Inode) -> Result<Vec<u8>> {
     let (who, fid) = (credentials_for(&[inode]), inode.node().fid);
     let layout = match kind_of(inode) {
         mode::REGULAR => attributes::fetch(inode, true).map(|found| found.layout),
-        mode::DIRECTORY => inode.mount().ask(|client| async move { client.default_layout(&who, fid).await }),
+        mode::DIRECTORY => {
+            inode.mount().ask(|client| async move { client.default_layout(&who, fid).await })
+        }
         _ => Err(ENODATA),
     };
     Some(layout.map_err(stale_if_gone)?).filter(|it| !it.is_empty()).ok_or(ENODATA)
@@ -34,7 +36,11 @@ fn usage(mount: &Mount, place: usize) -> Result<Text> {
         }
         Some(place) => {
             let (index, client) = mount.targets.objects()?.into_iter().nth(place).ok_or(ENODATA)?;
-            (client.import().spec().target, index, mount.run(|| async move { client.statfs().await })?)
+            (
+                client.import().spec().target,
+                index,
+                mount.run(|| async move { client.statfs().await })?,
+            )
         }
     };
     let [total, free, available] = [space.blocks, space.free_blocks, space.available_blocks]
@@ -49,16 +55,20 @@ impl XattrOps for Mount {
         if name == LAYOUT {
             return layout(inode);
         }
-        let place = name.strip_prefix(USAGE).and_then(|it| core::str::from_utf8(it).ok()?.parse().ok());
+        let place =
+            name.strip_prefix(USAGE).and_then(|it| core::str::from_utf8(it).ok()?.parse().ok());
         Vec::from_slice(usage(inode.mount(), place.ok_or(ENODATA)?)?.as_bytes())
     }
 
     fn set_xattr(inode: &Inode, name: &[u8], value: &[u8]) -> Result {
         (name == LAYOUT).then_some(()).ok_or(EOPNOTSUPP)?;
         let (wish, mount) = (LayoutWish::decode(value)?, inode.mount());
-        let (who, fid, tasks) = (credentials_for(&[inode]), inode.node().fid, mount.tasks.spawner());
+        let (who, fid, tasks) =
+            (credentials_for(&[inode]), inode.node().fid, mount.tasks.spawner());
         let outcome = match kind_of(inode) {
-            mode::DIRECTORY => mount.ask(|client| async move { client.set_default_layout(&who, fid, wish).await }),
+            mode::DIRECTORY => {
+                mount.ask(|client| async move { client.set_default_layout(&who, fid, wish).await })
+            }
             mode::REGULAR => {
                 let open = mount.ask(|client| async move {
                     Ok(RemoteOpen::new(client.open_with_layout(&who, fid, wish).await?, tasks))

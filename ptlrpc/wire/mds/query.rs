@@ -18,6 +18,8 @@ const FOR_CLIENT: u32 = 1;
 
 /// In an `MDS_GETXATTR`: one attribute is meant, and not the list of names.
 const VALID_ATTRIBUTE: u64 = 1 << 36;
+/// In an `MDS_GETATTR`: the default layout of a directory is meant.
+const VALID_DEFAULT_LAYOUT: u64 = 1 << 28;
 
 layouts! {
     /// How full a target is; the reply to `MDS_STATFS` and `OST_STATFS`, whose requests have no segments.
@@ -116,6 +118,33 @@ pub fn link_target(reply: &Message) -> Result<&[u8]> {
         return Err(EINVAL);
     }
     string(reply.segment(1)?.get(..body.extra_len.get() as usize).ok_or(EPROTO)?)
+}
+
+/// An `MDS_GETATTR` that asks for the layout of new files in `directory`.
+pub fn default_layout_request(who: &Credentials, directory: Fid, room: usize) -> Result<Segments> {
+    let mut body = InodeBody::request(who, directory, VALID_FID | VALID_DEFAULT_LAYOUT);
+    body.extra_len.set(room as u32);
+    Segments::of(&body)?.and(b"")
+}
+
+/// Whether the `MDS_GETATTR` with `body` is such a one.
+pub fn wants_default_layout(body: &InodeBody) -> bool {
+    body.has(VALID_DEFAULT_LAYOUT)
+}
+
+/// Its reply. `wish` is empty if the directory has no default.
+pub fn default_layout_reply(directory: &Attributes, wish: &[u8]) -> Result<Segments> {
+    let mut body = InodeBody::describing(directory);
+    body.valid |= if wish.is_empty() { 0 } else { VALID_DEFAULT_LAYOUT };
+    body.extra_len.set(wish.len() as u32);
+    and_empty(Segments::of(&body)?.and(wish)?, 4)
+}
+
+/// The default layout in `reply`, or nothing.
+pub fn default_layout(reply: &Message) -> Result<&[u8]> {
+    let body: InodeBody = reply.field(0)?;
+    let len = if body.has(VALID_DEFAULT_LAYOUT) { body.extra_len.get() } else { 0 };
+    reply.segment(1)?.get(..len as usize).ok_or(EPROTO)
 }
 
 /// The reply to any other `MDS_GETATTR`.

@@ -3,8 +3,8 @@
 //! The requests that change files and directories, and the close.
 
 use super::{
-    and_empty, and_string, mode, string, Attributes, Credentials, Fid, InodeBody, Place,
-    MAX_LINK_TARGET,
+    and_empty, and_string, mode, string, Attributes, Credentials, Fid, InodeBody, LayoutWish,
+    Place, MAX_LINK_TARGET,
 };
 use crate::wire::{Message, Segments};
 use libcfs::prelude::*;
@@ -150,6 +150,8 @@ pub struct AttributeChanges {
     pub atime: Option<NewTime>,
     /// The time of the last write.
     pub mtime: Option<NewTime>,
+    /// The layout of a directory's new files. Nothing else can change along with it.
+    pub default_layout: Option<LayoutWish>,
 }
 
 impl AttributeChanges {
@@ -169,6 +171,7 @@ impl AttributeChanges {
             size: sets(SETS_SIZE).then_some(record.size.get()),
             atime: time(SETS_ATIME, record.atime),
             mtime: time(SETS_MTIME, record.mtime),
+            default_layout: None,
         }
     }
 
@@ -184,9 +187,10 @@ impl AttributeChanges {
             | self.uid.map_or(0, |_| SETS_UID)
             | self.gid.map_or(0, |_| SETS_GID)
             | self.size.map_or(0, |_| SETS_SIZE);
+        let sets_ctime = if self.default_layout.is_none() { SETS_CTIME } else { 0 };
         SetattrRecord {
             head,
-            valid: (valid | sets_atime | sets_mtime | SETS_CTIME).into(),
+            valid: (valid | sets_atime | sets_mtime | sets_ctime).into(),
             uid: self.uid.unwrap_or(0).into(),
             gid: self.gid.unwrap_or(0).into(),
             size: self.size.unwrap_or(0).into(),
@@ -268,14 +272,14 @@ impl<'a> Reint<'a> {
         let (time, operation) = match head.operation.get() {
             SETATTR => {
                 let record: SetattrRecord = message.field(0)?;
-                let sets_layout = message.segment(3).is_ok_and(|layout| !layout.is_empty());
-                if sets_layout || record.valid.get() & SETS_UNKNOWN != 0 {
+                if record.valid.get() & SETS_UNKNOWN != 0 {
                     return Err(EOPNOTSUPP);
                 }
-                (
-                    record.ctime,
-                    Operation::SetAttributes(head.fid, AttributeChanges::decode(&record)),
-                )
+                let wish = message.segment(3).ok().filter(|layout| !layout.is_empty());
+                let default_layout = wish.map(LayoutWish::decode).transpose()?;
+                let changes =
+                    AttributeChanges { default_layout, ..AttributeChanges::decode(&record) };
+                (record.ctime, Operation::SetAttributes(head.fid, changes))
             }
             CREATE => {
                 let record: CreateRecord = message.field(0)?;
@@ -311,7 +315,9 @@ impl<'a> Reint<'a> {
         let (segments, contexts) = match &self.operation {
             Operation::SetAttributes(fid, changes) => {
                 let record = changes.encode(head(SETATTR, *fid), self.time);
-                (and_empty(Segments::of(&record)?, 4)?, 0)
+                let wish =
+                    changes.default_layout.map(|it| it.encode()).transpose()?.unwrap_or_default();
+                (and_empty(Segments::of(&record)?, 2)?.and(&wish[..])?.and(b"")?, 0)
             }
             Operation::Create(place, new) => {
                 let head = head(CREATE, place.directory);

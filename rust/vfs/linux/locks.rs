@@ -67,9 +67,14 @@ fn restartable(work: impl FnOnce() -> Result) -> c_int {
 /// # Safety
 ///
 /// As for [`parts`], and `request` is ours.
-pub(super) unsafe extern "C" fn flock<F: FileSystem>(file: *mut sys::file, _: c_int, request: *mut kernel::bindings::file_lock) -> c_int {
+pub(super) unsafe extern "C" fn flock<F: FileSystem>(
+    file: *mut sys::file,
+    _: c_int,
+    request: *mut kernel::bindings::file_lock,
+) -> c_int {
     // SAFETY: The caller promises it.
-    let ((inode, open), request) = unsafe { (parts::<F>(file), &*request.cast::<sys::file_lock>()) };
+    let ((inode, open), request) =
+        unsafe { (parts::<F>(file), &*request.cast::<sys::file_lock>()) };
     let lock = lock_of(request);
     restartable(|| match F::set_lock(inode, open, lock, false) {
         // Two who wait to convert their shared locks must not be in each other's way.
@@ -84,9 +89,14 @@ pub(super) unsafe extern "C" fn flock<F: FileSystem>(file: *mut sys::file, _: c_
 /// # Safety
 ///
 /// As for [`flock`].
-pub(super) unsafe extern "C" fn fcntl<F: FileSystem>(file: *mut sys::file, command: c_int, request: *mut kernel::bindings::file_lock) -> c_int {
+pub(super) unsafe extern "C" fn fcntl<F: FileSystem>(
+    file: *mut sys::file,
+    command: c_int,
+    request: *mut kernel::bindings::file_lock,
+) -> c_int {
     // SAFETY: The caller promises it.
-    let ((inode, open), request) = unsafe { (parts::<F>(file), &mut *request.cast::<sys::file_lock>()) };
+    let ((inode, open), request) =
+        unsafe { (parts::<F>(file), &mut *request.cast::<sys::file_lock>()) };
     let lock = lock_of(request);
     restartable(|| match command as u32 {
         sys::F_SETLK | sys::F_SETLKW => {
@@ -97,8 +107,10 @@ pub(super) unsafe extern "C" fn fcntl<F: FileSystem>(file: *mut sys::file, comma
                 request.c.flc_type = sys::F_UNLCK as u8;
                 return Ok(());
             };
-            request.c.flc_type = if found.kind == LockKind::Read { sys::F_RDLCK } else { sys::F_WRLCK } as u8;
-            [request.fl_start, request.fl_end] = [found.start, found.end].map(|it| it.min(i64::MAX as u64) as i64);
+            request.c.flc_type =
+                if found.kind == LockKind::Read { sys::F_RDLCK } else { sys::F_WRLCK } as u8;
+            [request.fl_start, request.fl_end] =
+                [found.start, found.end].map(|it| it.min(i64::MAX as u64) as i64);
             // A negative number says that the process may be on another machine.
             request.c.flc_pid = -(found.pid.min(i32::MAX as u32) as i32);
             Ok(())

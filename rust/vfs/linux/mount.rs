@@ -2,7 +2,9 @@
 
 //! Registering a type of file system, mounting it, and what concerns a mount as a whole.
 
-use super::{check, inode, names, status, sys, table, xattr, FileSystem, InodeRef, SuperBlock, Types};
+use super::{
+    check, inode, names, status, sys, table, xattr, FileSystem, InodeRef, SuperBlock, Types,
+};
 use core::{marker::PhantomData, pin::Pin};
 use kernel::{
     ffi::{c_int, CStr},

@@ -78,7 +78,11 @@ unsafe extern "C" fn set<F: FileSystem>(
         (!value.is_null()).then_some(()).ok_or(EOPNOTSUPP)?;
         // SAFETY: The caller promises it.
         let (inode, name, value) = unsafe {
-            (Inode::<F>::from_raw(inode), CStr::from_char_ptr(name), slice::from_raw_parts(value.cast(), len))
+            (
+                Inode::<F>::from_raw(inode),
+                CStr::from_char_ptr(name),
+                slice::from_raw_parts(value.cast(), len),
+            )
         };
         F::set_xattr(inode, name.to_bytes(), value)
     })

@@ -37,7 +37,12 @@ pub(crate) fn mount_points() -> Vec<PathBuf> {
     let directory = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
         [_, directory, "lustre", ..] => {
             let escapes = [("\\040", " "), ("\\011", "\t"), ("\\012", "\n"), ("\\134", "\\")];
-            Some(escapes.iter().fold(directory.to_owned(), |it, (from, to)| it.replace(from, to)).into())
+            Some(
+                escapes
+                    .iter()
+                    .fold(directory.to_owned(), |it, (from, to)| it.replace(from, to))
+                    .into(),
+            )
         }
         _ => None,
     };
@@ -49,7 +54,8 @@ impl Options {
         let (mut sum, mut place, name) = (Amounts::default(), 0, path.display());
         while let Some(line) = attribute(path, &format!("lustre.usage.{place}"))? {
             let line = String::from_utf8(line)?;
-            let (uuid, index, amounts) = self.parse(&line).with_context(|| format!("cannot read {line:?}"))?;
+            let (uuid, index, amounts) =
+                self.parse(&line).with_context(|| format!("cannot read {line:?}"))?;
             let is_metadata = place == 0;
             if is_metadata {
                 let [total, used, available] = match self {
@@ -57,7 +63,11 @@ impl Options {
                     Self { human_readable: true, .. } => ["bytes", "Used", "Available"],
                     _ => ["1K-blocks", "Used", "Available"],
                 };
-                writeln!(out, "{:20} {total:>11} {used:>11} {available:>11} Use% Mounted on", "UUID")?;
+                writeln!(
+                    out,
+                    "{:20} {total:>11} {used:>11} {available:>11} Use% Mounted on",
+                    "UUID"
+                )?;
             }
             let kind = if is_metadata { "MDT" } else { "OST" };
             writeln!(out, "{uuid:20} {} {name}[{kind}:{index}]", self.row(amounts))?;
@@ -75,12 +85,14 @@ impl Options {
         let (uuid, rest) = line.split_once(' ')?;
         let numbers: Vec<u64> = rest.split(' ').map(|it| it.parse().ok()).collect::<Option<_>>()?;
         let [index, total, free, available, files, free_files] = numbers.try_into().ok()?;
-        let (total, free, available) = if self.inodes { (files, free_files, free_files) } else { (total, free, available) };
+        let (total, free, available) =
+            if self.inodes { (files, free_files, free_files) } else { (total, free, available) };
         Some((uuid, index, Amounts { total, used: total.saturating_sub(free), available }))
     }
 
     fn row(&self, Amounts { total, used, available }: Amounts) -> String {
-        let share = (u128::from(used) * 100).div_ceil((u128::from(used) + u128::from(available)).max(1));
+        let share =
+            (u128::from(used) * 100).div_ceil((u128::from(used) + u128::from(available)).max(1));
         let [total, used, available] = [total, used, available].map(|amount| self.number(amount));
         format!("{total:>11} {used:>11} {available:>11} {share:3}%")
     }

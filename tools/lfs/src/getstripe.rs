@@ -32,10 +32,12 @@ impl Options {
     pub(crate) fn show(&self, out: &mut impl Write, path: &Path) -> Result<()> {
         let (bytes, name) = (attribute(path, LAYOUT)?, path.display());
         if path.is_dir() {
-            let wish = bytes.as_deref().map(LayoutWish::decode).transpose().map_err(not_understood)?;
+            let wish =
+                bytes.as_deref().map(LayoutWish::decode).transpose().map_err(not_understood)?;
             let LayoutWish { stripe_size, stripe_count, first_target } = wish.unwrap_or_default();
             let count = stripe_count.map_or(0, |count| i64::from(count as i16));
-            let (size, first) = (stripe_size.map_or(0, i64::from), first_target.map_or(-1, i64::from));
+            let (size, first) =
+                (stripe_size.map_or(0, i64::from), first_target.map_or(-1, i64::from));
             if !self.show_chosen(out, [count, size, first])? {
                 writeln!(out, "{name}\nstripe_count:  {count} stripe_size:   {size} pattern:       raid0 stripe_offset: {first}\n")?;
             }

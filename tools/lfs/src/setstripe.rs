@@ -30,9 +30,11 @@ pub(crate) struct Options {
 }
 
 fn parse_size(text: &str) -> Result<u32> {
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let (digits, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let power = ["", "k", "m", "g"].iter().position(|it| it.eq_ignore_ascii_case(unit));
-    let (number, power) = digits.parse::<u32>().ok().zip(power).context("expected a size such as 4M")?;
+    let (number, power) =
+        digits.parse::<u32>().ok().zip(power).context("expected a size such as 4M")?;
     let size = number.checked_mul(1 << (10 * power)).context("it has to be below 4G")?;
     ensure!(size % LayoutWish::STRIPE_UNIT == 0, "it has to be a multiple of 64K");
     Ok(size)
@@ -64,13 +66,18 @@ impl Options {
     }
 
     fn set(&self, path: &Path) -> Result<()> {
-        let Err(error) = fs::setxattr(path, LAYOUT, &self.wish().encode()?, XattrFlags::empty()) else {
+        let Err(error) = fs::setxattr(path, LAYOUT, &self.wish().encode()?, XattrFlags::empty())
+        else {
             return Ok(());
         };
         match error {
             Errno::EXIST => bail!("it has a layout already, which cannot be changed"),
-            Errno::INVAL if self.stripe_index >= 0 => bail!("there is no object target {}", self.stripe_index),
-            Errno::OPNOTSUPP => attribute(path, LAYOUT).and(Err(anyhow!("the server does not support this"))),
+            Errno::INVAL if self.stripe_index >= 0 => {
+                bail!("there is no object target {}", self.stripe_index)
+            }
+            Errno::OPNOTSUPP => {
+                attribute(path, LAYOUT).and(Err(anyhow!("the server does not support this")))
+            }
             _ => Err(io::Error::from(error).into()),
         }
     }
@@ -82,7 +89,10 @@ mod tests {
 
     #[test]
     fn a_size_is_whole_units_that_fit_the_wire() {
-        assert_eq!(["0", "65536", "128k", "3G"].map(|it| parse_size(it).unwrap()), [0, 1 << 16, 1 << 17, 3 << 30]);
+        assert_eq!(
+            ["0", "65536", "128k", "3G"].map(|it| parse_size(it).unwrap()),
+            [0, 1 << 16, 1 << 17, 3 << 30]
+        );
         assert!(["", "M", "4G", "4k", "1T", "1.5M", "-1"].iter().all(|it| parse_size(it).is_err()));
     }
 }
