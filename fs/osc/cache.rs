@@ -12,8 +12,15 @@ use core::{
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 use ldlm::{wire::ValueBlock, CacheOwner, Claim, ResourceName};
-use libcfs::{collections::Map, param::Handle, payload::PAGE_SIZE, prelude::*, task::Spawner};
-use ptlrpc::{wire::ost::ObjectId, Import};
+use libcfs::{
+    collections::Map,
+    future::{boxed, BoxFuture},
+    param::Handle,
+    payload::PAGE_SIZE,
+    prelude::*,
+    task::Spawner,
+};
+use ptlrpc::{wire::ost::ObjectId, Epoch, Import, Reply, Request};
 
 /// The objects that are remembered as contended. For others, the target just says so again.
 const MAX_CONTENDED: usize = 64;
@@ -26,8 +33,8 @@ pub(crate) struct Shared {
     pub(crate) params: Handle<Params>,
     pub(crate) import: Arc<Import>,
     pub(crate) tasks: Spawner,
-    /// Not if it serves a mount, whose clean pages are in the page cache.
-    keeps_clean: bool,
+    /// Then the clean pages are in the page cache, and not here.
+    serves_mount: bool,
     pub(crate) allowance: Allowance,
     pub(crate) cached_pages: AtomicUsize,
     pub(crate) dirty_pages: AtomicUsize,
@@ -39,8 +46,45 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn has_room_for(&self, pages: usize) -> bool {
-        self.keeps_clean
+        !self.serves_mount
             && self.cached_pages.load(Relaxed) + pages <= in_pages(&self.params.max_cached_mb)
+    }
+
+    /// As [`Import::call`], or without an `epoch` as [`Import::call_in_any_epoch`].
+    #[inline(never)]
+    pub(crate) fn call(
+        &self,
+        epoch: Option<Epoch>,
+        request: Request,
+    ) -> Result<BoxFuture<'static, Result<Reply>>> {
+        let import = self.import.clone();
+        let call = boxed(async move {
+            match epoch {
+                Some(epoch) => import.call(epoch, &request).await,
+                None => import.call_in_any_epoch(&request).await,
+            }
+        })?;
+        if self.serves_mount {
+            self.aside(call)
+        } else {
+            Ok(call)
+        }
+    }
+
+    /// Runs `work` as a task of its own. Sending a request takes half of the kernel's stack, and the
+    /// futures of a mount that lead to one would take the rest.
+    pub(crate) fn aside<T: Send + 'static>(
+        &self,
+        work: BoxFuture<'static, T>,
+    ) -> Result<BoxFuture<'static, T>> {
+        let output = new_arc(new_monitor!(None)?)?;
+        let destination = output.clone();
+        let waiting = boxed(async move { output.wait_for(Option::take).await })?;
+        self.tasks.spawn(async move {
+            let value = work.await;
+            destination.update(|output| *output = Some(value));
+        })?;
+        Ok(waiting)
     }
 }
 
@@ -48,7 +92,7 @@ impl Shared {
 pub(crate) struct Cache(pub(crate) Arc<Shared>);
 
 impl Cache {
-    pub(crate) fn new(import: Arc<Import>, tasks: Spawner, keeps_clean: bool) -> Result<Self> {
+    pub(crate) fn new(import: Arc<Import>, tasks: Spawner, serves_mount: bool) -> Result<Self> {
         let (params, objects) = (Params::get(), new_mutex!(Map::new())?);
         let (cached_pages, dirty_pages) = (0.into(), 0.into());
         let (contended, allowance) = (new_mutex!(Vec::new())?, Allowance::new()?);
@@ -56,7 +100,7 @@ impl Cache {
             params,
             import,
             tasks,
-            keeps_clean,
+            serves_mount,
             allowance,
             cached_pages,
             dirty_pages,

@@ -125,7 +125,7 @@ impl Client {
         if self.import().has_uncommitted() {
             // A request that names no object means them all.
             let request = transfer::request(Opcode::OST_SYNC, Attributes::default())?;
-            self.import().call_in_any_epoch(&request).await?;
+            self.0.owner.0.call(None, request)?.await?;
         }
         Ok(())
     }
@@ -133,7 +133,7 @@ impl Client {
     /// How full the target is.
     pub async fn statfs(&self) -> Result<Statfs> {
         let request = Request::new(Opcode::OST_STATFS, ost::REQUESTS, Segments::default());
-        self.import().call_in_any_epoch(&request).await?.message.field(0)
+        self.0.owner.0.call(None, request)?.await?.message.field(0)
     }
 
     /// Makes an empty object. A write or a truncate does so too if there is none.
@@ -157,7 +157,7 @@ impl Client {
     }
 
     pub(crate) fn remote(&self, object: ObjectId, epoch: Epoch) -> Remote<'_> {
-        Remote { import: self.import(), epoch, object }
+        Remote { shared: &self.0.owner.0, epoch, object }
     }
 
     /// These two are neither generic nor `async`, so that a lock's task is compiled into this module

@@ -30,7 +30,7 @@ impl RunningClient {
         name: &str,
         target: &str,
         nids: Vec<Nid>,
-        keeps_clean: bool,
+        serves_mount: bool,
     ) -> Result<Self> {
         let (uuid, target) = (Uuid::of_client(name)?, Uuid::of_target(target)?);
         let mut device = kind.add(name, uuid)?;
@@ -44,7 +44,7 @@ impl RunningClient {
             disconnect: Opcode::OST_DISCONNECT,
         };
         let (import, tasks) = (Import::new(module::find()?, spec)?, Scope::new()?);
-        let cache = Cache::new(import.clone(), tasks.spawner(), keeps_clean)?;
+        let cache = Cache::new(import.clone(), tasks.spawner(), serves_mount)?;
         let locks =
             LockCache::new(module::find()?, import.clone(), tasks.spawner(), cache.clone())?;
 

@@ -128,27 +128,28 @@ impl MirroredObject {
 
     /// Not `async`, for the reason that [`Client::lock`] gives.
     #[inline(never)]
-    fn glimpse(&self) -> Result<BoxFuture<'_, Result<Usage>>> {
-        boxed(async move {
-            let (locks, resource) = (&self.client.0, self.object.id().into());
-            // A lock that goes after this ends the generation.
-            let generation = self.generation();
-            let held =
-                locks.granted(resource, claim(Mode::ProtectedRead, &(u64::MAX - 1..u64::MAX)));
-            let unwritten = self.object.unwritten();
-            let channel = self.client.import().spec().channel;
-            let compose = |lock| Ok(Request::new(Opcode::LDLM_ENQUEUE, channel, lock));
-            let whole = Claim::on_bytes(Mode::ProtectedRead, Extent::ALL);
-            // The target may grant the lock if it is free.
-            let (reply, granted) =
-                LockCache::call_with_intent(locks, resource, whole, compose).await?;
-            let value: ValueBlock = reply.message.field(1)?;
-            let modified = Modified { ctime: value.ctime.get(), mtime: value.mtime.get() };
-            let seen = Usage { size: value.size.get(), sectors: value.blocks.get(), modified };
-            let locked = granted.as_ref().map(|lock| lock.description().1).or(held);
-            let kept = locked.and_then(|it| self.learn(generation, seen, unwritten, it.extent()));
-            Ok(kept.unwrap_or(seen.with(unwritten)))
-        })
+    fn glimpse(&self) -> Result<BoxFuture<'static, Result<Usage>>> {
+        let this = Self { client: self.client.clone(), object: Object(self.object.0.clone()) };
+        self.object.0.shared.aside(boxed(async move { this.ask_for_usage().await })?)
+    }
+
+    async fn ask_for_usage(&self) -> Result<Usage> {
+        let (locks, resource) = (&self.client.0, self.object.id().into());
+        // A lock that goes after this ends the generation.
+        let generation = self.generation();
+        let held = locks.granted(resource, claim(Mode::ProtectedRead, &(u64::MAX - 1..u64::MAX)));
+        let unwritten = self.object.unwritten();
+        let channel = self.client.import().spec().channel;
+        let compose = |lock| Ok(Request::new(Opcode::LDLM_ENQUEUE, channel, lock));
+        let whole = Claim::on_bytes(Mode::ProtectedRead, Extent::ALL);
+        // The target may grant the lock if it is free.
+        let (reply, granted) = LockCache::call_with_intent(locks, resource, whole, compose).await?;
+        let value: ValueBlock = reply.message.field(1)?;
+        let modified = Modified { ctime: value.ctime.get(), mtime: value.mtime.get() };
+        let seen = Usage { size: value.size.get(), sectors: value.blocks.get(), modified };
+        let locked = granted.as_ref().map(|lock| lock.description().1).or(held);
+        let kept = locked.and_then(|it| self.learn(generation, seen, unwritten, it.extent()));
+        Ok(kept.unwrap_or(seen.with(unwritten)))
     }
 
     fn generation(&self) -> Generation {

@@ -136,7 +136,7 @@ impl Object {
     }
 
     fn remote(&self, epoch: Epoch) -> Remote<'_> {
-        Remote { import: &self.0.shared.import, epoch, object: self.id() }
+        Remote { shared: &self.0.shared, epoch, object: self.id() }
     }
 
     /// What it has at least, by what the target lacks.

@@ -57,7 +57,7 @@ impl Clients {
                 "{name}: a mount needs locks, and osc has callbacks=0"
             ));
         }
-        RunningClient::start(&self.1, name, target, nids, false)
+        RunningClient::start(&self.1, name, target, nids, true)
     }
 }
 
@@ -98,7 +98,7 @@ impl module::Module for OscModule {
                 ));
             };
             let nids = ptlrpc::ImportSpec::parse_nids(nids)?;
-            started.0.start(name, || RunningClient::start(&device_type, name, target, nids, true))
+            started.0.start(name, || RunningClient::start(&device_type, name, target, nids, false))
         })?;
         files.command("stop", move |name, _| stopped.0.stop(name))?;
         Ok(Self { _files: files, _published: module::publish(clients.clone())?, clients })

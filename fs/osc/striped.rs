@@ -53,10 +53,11 @@ impl Geometry {
     /// The object that has the file's byte `position`, its place there, and how many bytes of the
     /// file lie in a row from there on.
     pub fn locate(self, position: u64) -> (usize, u64, u64) {
-        let index = position / self.unit % self.count;
+        let index =
+            position.checked_div(self.unit).and_then(|it| it.checked_rem(self.count)).unwrap_or(0);
         let in_a_row = match self.count {
             1 => u64::MAX - position,
-            _ => self.unit - position % self.unit,
+            _ => self.unit - position.checked_rem(self.unit).unwrap_or(0),
         };
         (index as usize, self.share(index, position), in_a_row)
     }

@@ -2,7 +2,7 @@
 
 //! The requests that move and commit an object's data.
 
-use crate::Modified;
+use crate::{cache::Shared, Modified};
 use libcfs::{
     payload::{Page, Payload, PAGE_SIZE},
     prelude::*,
@@ -12,7 +12,7 @@ use ptlrpc::{
         ost::{self, Attributes, IoExtent, IoRequest, ObjectId},
         Opcode, Segments,
     },
-    Bulk, Epoch, Import, Request,
+    Bulk, Epoch, Request,
 };
 use zerocopy::{little_endian::I32, FromBytes};
 
@@ -29,7 +29,7 @@ pub(crate) enum Locker {
 /// One object, as it is asked about within one epoch.
 #[derive(Clone, Copy)]
 pub(crate) struct Remote<'a> {
-    pub(crate) import: &'a Import,
+    pub(crate) shared: &'a Shared,
     pub(crate) epoch: Epoch,
     pub(crate) object: ObjectId,
 }
@@ -52,7 +52,7 @@ impl Remote<'_> {
             let segments = IoRequest { object: self.object, extents }.encode()?;
             let request = Request::new(Opcode::OST_READ, ost::IO, segments)
                 .with_bulk(ost::BULK_PORTAL, Bulk::Sink(wanted * PAGE_SIZE));
-            let reply = self.import.call(self.epoch, &request).await?;
+            let reply = self.shared.call(Some(self.epoch), request)?.await?;
             let len = reply.status()? as usize;
             if len > reply.bulk.len() {
                 return Err(EPROTO);
@@ -91,7 +91,7 @@ impl Remote<'_> {
         if locker == Locker::Client {
             request = request.with_spare_tag();
         }
-        let reply = self.import.call(self.epoch, &request).await?;
+        let reply = self.shared.call(Some(self.epoch), request)?.await?;
         let statuses = <[I32]>::ref_from_bytes_with_elems(reply.message.segment(1)?, extents.len());
         let mut statuses = statuses.or(Err(EPROTO))?.iter();
         statuses.try_for_each(|status| Error::check(status.get()).map(drop))?;
@@ -127,7 +127,7 @@ impl Remote<'_> {
     ) -> Result<u64> {
         let request =
             request(opcode, attributes.with_times(modified.times()))?.modifying().with_spare_tag();
-        Ok(self.import.call(self.epoch, &request).await?.message.body.transno.get())
+        Ok(self.shared.call(Some(self.epoch), request)?.await?.message.body.transno.get())
     }
 
     /// Creates or destroys the object.
@@ -136,7 +136,7 @@ impl Remote<'_> {
     }
 
     async fn call(self, request: Request) -> Result<Attributes> {
-        self.import.call(self.epoch, &request).await?.message.field(0)
+        self.shared.call(Some(self.epoch), request)?.await?.message.field(0)
     }
 }
 
