@@ -29,7 +29,9 @@ impl<F: FileSystem> Tables<F> {
         prefix: as_char_ptr_in_const_context(F::PREFIX),
         get: Some(get::<F>),
         set: Some(set::<F>),
-        ..pin_init::zeroed()
+        name: ptr::null(),
+        flags: 0,
+        list: None,
     };
 
     pub(super) const HANDLERS: &[*const sys::xattr_handler; 2] = &[Self::HANDLER, ptr::null()];
