@@ -8,6 +8,7 @@ mod lustre_client;
 mod lustre_mdt;
 mod lustre_ost;
 mod modify_rpcs;
+mod mount;
 mod o2ib;
 mod routed;
 mod tcp;
@@ -27,7 +28,7 @@ struct Lab {
 impl Lab {
     /// Real Lustre, for a test that has said that it needs it.
     fn lustre(&self) -> &Image {
-        self.lustre.as_ref().expect("the test is listed as needing real Lustre")
+        self.lustre.as_ref().expect("this test needs real Lustre, which LUSTRE_PEER has to name")
     }
 }
 
@@ -39,6 +40,10 @@ enum Needs {
     RealLustre,
     /// A benchmark, which runs only with `--ignored`.
     IdleHost,
+    /// A long test, which also runs only with `--ignored`.
+    Patience,
+    /// The same, and fails without `LUSTRE_PEER`.
+    PatienceAndLustre,
 }
 
 type Test = (&'static str, Needs, fn(&Lab) -> Result<()>);
@@ -49,7 +54,7 @@ fn trial(&(name, needs, test): &Test) -> Trial {
         let rig = Rig::new(pcap.as_ref().map(AsRef::as_ref))?;
         test(&Lab { rig, ours: Image::find()?, lustre: Image::find_peer()? })
     };
-    let is_skipped = needs == Needs::IdleHost
+    let is_skipped = matches!(needs, Needs::IdleHost | Needs::Patience | Needs::PatienceAndLustre)
         || (needs == Needs::RealLustre && std::env::var_os("LUSTRE_PEER").is_none());
     Trial::test(name, move || run().map_err(|error| format!("{error:#}").into()))
         .with_ignored_flag(is_skipped)
@@ -68,6 +73,7 @@ fn main() {
         tcp::TESTS,
         o2ib::TESTS,
         modify_rpcs::TESTS,
+        mount::TESTS,
     ];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

@@ -89,6 +89,9 @@ fn check_progress(history: &[Event], findings: &mut Findings<'_>) {
         match what {
             What::ProgressDue => drop(owing.insert(at.node, at)),
             What::OperationEnd { status: 0 } => drop(owing.remove(&at.node)),
+            What::ProgramStuck => {
+                findings.add(Rule::Progress, at, "its program did not end".into())
+            }
             What::StillDisconnected(target) => {
                 findings.add(Rule::Progress, at, format!("it never reconnected to {target}"));
             }

@@ -24,6 +24,8 @@ pub enum Order {
     Write(String, String),
     /// `lctl set_param`.
     SetParam(String),
+    /// Runs a script with `bash -e`, if the cluster [runs programs](Cluster::runs_programs).
+    Shell(String),
 }
 
 /// What an order printed, or why the node refused it.
@@ -33,6 +35,11 @@ pub type Outcome = Result<String, String>;
 pub trait Cluster {
     /// What it is made of, for labelling figures.
     fn description(&self) -> String;
+
+    /// Whether its nodes have processes, and can mount a file system.
+    fn runs_programs(&self) -> bool {
+        false
+    }
 
     /// The time since it was made.
     fn now(&self) -> Duration;

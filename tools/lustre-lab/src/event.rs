@@ -2,7 +2,7 @@
 
 //! What happened in a run: the events that the modules recorded, and what the lab did.
 
-use crate::topology::NodeId;
+use crate::topology::{NodeId, PROGRAM_FILE_SYSTEM};
 use anyhow::{bail, Context, Result};
 use std::{str::FromStr, time::Duration};
 
@@ -169,6 +169,13 @@ pub enum What {
     Rebooted,
     /// The client's `timeout`, in seconds.
     Timeout(u32),
+    /// The scenario's program has ended once more, with this exit status and last line of output.
+    ProgramRound {
+        status: i32,
+        output: String,
+    },
+    /// It has not come to an end after the faults.
+    ProgramStuck,
     /// The faults are over and the client has a working path, so it has to get something done.
     ProgressDue,
     /// The client did not connect to this target, although it could reach it.
@@ -337,6 +344,10 @@ impl What {
             "name.synced" => Self::NameSynced(it.hex("name")?),
             "lookup.begin" => Self::LookupBegin(it.hex("name")?),
             "lookup.end" => Self::LookupEnd { stamp: it.hex("stamp")? },
+            // A program may well do the same to a file twice.
+            "inode.changed" if it.text("target")?.starts_with(PROGRAM_FILE_SYSTEM) => {
+                return Ok(None)
+            }
             "inode.changed" => {
                 let (operation, fid) = (it.text("operation")?, it.text("fid")?);
                 let (uid, links) = (it.text("uid")?, it.text("links")?);

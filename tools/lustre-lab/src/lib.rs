@@ -37,5 +37,6 @@ pub static MODULES: &[&ModuleInfo] = &[
     &mdc::MODULE,
     &mgc::MODULE,
     &mgs::MODULE,
+    &lustre::MODULE,
     &lustre_workload::MODULE,
 ];

@@ -79,6 +79,10 @@ impl Cluster for Guests<'_> {
         format!("measured on Linux {} in QEMU", self.image.release)
     }
 
+    fn runs_programs(&self) -> bool {
+        true
+    }
+
     fn now(&self) -> Duration {
         self.started.elapsed()
     }

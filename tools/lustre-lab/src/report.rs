@@ -30,6 +30,8 @@ pub struct Report {
     pub operations: usize,
     /// Those of them that failed.
     pub app_errors: usize,
+    /// How often the scenario's program has run. A failure counts among the `app_errors`.
+    pub program_rounds: usize,
     /// The seconds that the longest of them took, or an unfinished one had taken.
     pub longest_stall: f64,
     /// The attempts at an RPC that timed out, on any node.
@@ -76,6 +78,7 @@ impl Report {
             evictions: Vec::new(),
             operations: 0,
             app_errors: 0,
+            program_rounds: 0,
             longest_stall: 0.0,
             timeouts: 0,
             pings: 0,
@@ -134,6 +137,10 @@ impl Report {
                     .into_iter()
                     .for_each(|&fault| self.faults[fault].hits += 1),
                 What::RpcTimeout { .. } if at.time <= end => self.timeouts += 1,
+                What::ProgramRound { status, .. } => {
+                    self.program_rounds += 1;
+                    self.app_errors += usize::from(*status != 0);
+                }
                 What::Pings(count) => self.pings += u64::from(*count),
                 What::ExportEvicted { target, client, reason } if at.time <= end => {
                     let owner = owners.owner(client);
@@ -193,6 +200,9 @@ impl fmt::Display for Report {
         let Self { source, operations, app_errors, longest_stall, .. } = self;
         writeln!(f, "Result ({source})")?;
         writeln!(f, "  clients that no fault named: {operations} operations, {app_errors} failed, longest {longest_stall:.1} s")?;
+        if self.program_rounds > 0 {
+            writeln!(f, "  the program on the mount: {} rounds", self.program_rounds)?;
+        }
         writeln!(f, "  evictions: {}", self.evictions.len())?;
         for (number, FaultResult { kind, hits }) in (1..).zip(&self.faults) {
             writeln!(

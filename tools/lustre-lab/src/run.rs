@@ -5,6 +5,7 @@
 mod controls;
 mod faults;
 mod node;
+mod program;
 mod recorder;
 mod targets;
 
@@ -41,6 +42,8 @@ struct Run<'a> {
     faults_in_force: BTreeSet<usize>,
     /// Whether clients run the scenario's workload, as one that reboots must then do too.
     is_working: bool,
+    /// How many rounds of the program have been noted, while that runs.
+    rounds: Option<usize>,
 }
 
 /// Runs `scenario` on `cluster`. `watcher` sees the events as they come, once the clock runs.
@@ -59,11 +62,13 @@ pub fn run(
         hosts: scenario.topology.nodes(Role::Server).map(|server| (server, server)).collect(),
         faults_in_force: BTreeSet::new(),
         is_working: false,
+        rounds: None,
     };
     run.start()?;
     run.inflict_faults()?;
     run.count_pings()?;
     run.demand_progress()?;
+    run.end_program()?;
     run.unload_all()?;
     Ok(run.recorder.into_history())
 }
@@ -90,6 +95,7 @@ impl Run<'_> {
     fn step(&mut self, time: Duration) -> Result<()> {
         self.cluster.advance(time.min(self.cluster.now() + COLLECT_INTERVAL))?;
         self.collect()?;
+        self.collect_rounds()?;
         self.finish_boots()
     }
 
@@ -132,6 +138,7 @@ impl Run<'_> {
         if let Some(&node) = self.wait_for_each(all, START_LIMIT, is_ready)?.first() {
             bail!("{} did not connect, although no fault had begun", topology.name(node));
         }
+        self.start_program()?;
         self.collect()?;
         self.recorder.start_clock(self.cluster.now());
         self.is_working = true;

@@ -30,6 +30,8 @@ pub struct Scenario {
     pub topology: Topology,
     /// What the clients do.
     pub workload: Workload,
+    /// What a client does on a mount besides.
+    pub program: Option<Program>,
     /// The faults, in the file's order.
     pub faults: Vec<Fault>,
     /// What must come of it.
@@ -62,6 +64,14 @@ impl Workload {
     pub fn object(&self, client: usize) -> Option<u64> {
         self.kind.object(client as u32, self.sharers)
     }
+}
+
+/// A script that one client runs again and again, on a file system of its own.
+pub struct Program {
+    /// The client.
+    pub client: NodeId,
+    /// The script, for `bash -e`.
+    pub script: String,
 }
 
 /// An argument for `lctl set_param`. Only a running node can tell whether it is right.
@@ -100,6 +110,7 @@ struct RawScenario {
     routers: Option<Spanned<RawGroup>>,
     servers: Spanned<RawGroup>,
     workload: Option<RawWorkload>,
+    program: Option<RawProgram>,
     #[serde(default)]
     fault: Vec<Spanned<fault::RawFault>>,
     #[serde(default)]
@@ -128,6 +139,13 @@ struct RawWorkload {
     #[serde(default)]
     glimpse: bool,
     bare: Option<Spanned<bool>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawProgram {
+    node: Spanned<String>,
+    run: String,
 }
 
 #[derive(Default, Deserialize)]
@@ -169,8 +187,19 @@ impl Scenario {
         let faults: Vec<_> = raw.fault.iter().map(check_fault).collect::<Result<_>>()?;
         topology.has_partners = faults.iter().any(|fault| fault.failover().is_some());
         let workload = check_workload(source, raw.workload)?;
+        let program =
+            raw.program.map(|it| check_program(source, it, &topology, &faults)).transpose()?;
         let expect = check_expect(source, raw.expect, &topology)?;
-        Ok(Self { title: raw.title, duration, topology, workload, faults, expect, warnings })
+        Ok(Self {
+            title: raw.title,
+            duration,
+            topology,
+            workload,
+            program,
+            faults,
+            expect,
+            warnings,
+        })
     }
 }
 
@@ -292,6 +321,21 @@ fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload>
     };
     let interval = interval.unwrap_or(Duration::from_secs(1));
     Ok(Workload { kind: known, interval, sharers, glimpses: glimpse, is_bare })
+}
+
+fn check_program(
+    source: &Source,
+    raw: RawProgram,
+    topology: &Topology,
+    faults: &[Fault],
+) -> Result<Program> {
+    let crashes = |node| faults.iter().any(|it| it.kind() == "crash" && it.nodes().contains(&node));
+    match fault::check_nodes(source, &raw.node, topology)?[..] {
+        [client] if topology.role(client).0 == Role::Client && !crashes(client) => {
+            Ok(Program { client, script: raw.run })
+        }
+        _ => Err(source.error(&raw.node, "a program runs on one client, which does not crash")),
+    }
 }
 
 fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<Expect> {

@@ -103,6 +103,7 @@ impl Cluster for Simulation {
             Order::Rmmod(name) => machine.rmmod(&name).map(|()| String::new()),
             Order::Read(path) => machine.read(&path),
             Order::Write(path, value) => machine.write(&path, &value),
+            Order::Shell(_) => anyhow::bail!("the simulator runs no programs"),
             Order::SetParam(setting) => set_param(machine, &setting),
         };
         Ok(outcome.map_err(|error| {

@@ -5,7 +5,7 @@
 use crate::{
     event::{Event, What},
     scenario::Scenario,
-    topology::{NodeId, Role},
+    topology::{NodeId, Role, PROGRAM_FILE_SYSTEM},
 };
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -13,12 +13,16 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 const MAX_LINES: usize = 200;
 /// Seconds after which an operation has been held up by something.
 const SLOW: f64 = 2.0;
+/// The least seconds between two lines about a program that is doing well.
+const PROGRAM_PAUSE: f64 = 8.0;
 
 /// Turns events into lines.
 pub struct Timeline<'a> {
     scenario: &'a Scenario,
     lines: usize,
     is_quiesced: bool,
+    /// How often the program has run, and when that may be told again.
+    program: (usize, f64),
     owners: HashMap<String, NodeId>,
     operations: HashMap<NodeId, f64>,
     /// Clients that something has happened to since their last operation.
@@ -51,6 +55,7 @@ impl<'a> Timeline<'a> {
             scenario,
             lines: 0,
             is_quiesced: false,
+            program: (0, 0.0),
             owners,
             operations,
             troubled: BTreeSet::new(),
@@ -205,7 +210,9 @@ impl<'a> Timeline<'a> {
                 format!("learns that {target} has evicted it, and drops its locks")
             }
             What::DataDiscarded { pages } => format!("discards {pages} unwritten pages"),
-            What::LockGranted(..) if waited >= SLOW => {
+            What::LockGranted(_, lock)
+                if waited >= SLOW && !lock.target.starts_with(PROGRAM_FILE_SYSTEM) =>
+            {
                 self.troubled.insert(at.node);
                 self.operations.insert(at.node, at.time);
                 format!("gets the lock after waiting {waited:.1} s")
@@ -215,6 +222,12 @@ impl<'a> Timeline<'a> {
                 return None;
             }
             What::OperationEnd { status } => self.operation_words(at.node, *status, waited)?,
+            What::ProgramRound { status: 0, output } => {
+                self.program.0 += 1;
+                (at.time >= self.program.1).then(|| self.program.1 = at.time + PROGRAM_PAUSE)?;
+                format!("its program, round {}: {output}", self.program.0)
+            }
+            What::ProgramRound { output, .. } => format!("its program FAILS: {output}"),
             What::ReadEnd { is_intact: false, .. } => "reads DAMAGED data".into(),
             _ => return None,
         })

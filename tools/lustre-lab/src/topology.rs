@@ -48,6 +48,8 @@ pub struct Group {
 
 /// The name of the metadata target, which `server0` has if the workload needs one.
 pub const METADATA_TARGET: &str = "lustre-MDT0000";
+/// The file system that a scenario's program works on.
+pub const PROGRAM_FILE_SYSTEM: &str = "files";
 
 /// A node's index among all nodes.
 pub type NodeId = usize;

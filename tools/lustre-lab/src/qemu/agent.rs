@@ -88,7 +88,7 @@ pub fn serve() -> Result<()> {
                 configure(&name, &addresses, &options)
             }
             Request::Order(order) => obey(order),
-            Request::Script(script) => execute("bash", &["-e", "-o", "pipefail", "-c", &script]),
+            Request::Script(script) => obey(Order::Shell(script)),
             Request::Run { command, on_terminal } => {
                 let port = Arc::new(Mutex::new(port));
                 let status = run(&command, on_terminal, requests, &port)?;
@@ -135,6 +135,7 @@ fn obey(order: Order) -> Result<String> {
         Order::Modprobe(name) => execute("modprobe", &[&name]),
         Order::Rmmod(name) if !fs::exists(format!("/sys/module/{name}"))? => Ok(String::new()),
         Order::Rmmod(name) => execute("busybox", &["rmmod", &name]),
+        Order::Shell(script) => execute("bash", &["-e", "-o", "pipefail", "-c", &script]),
         Order::Read(path) => Ok(fs::read_to_string(path)?),
         Order::Write(path, value) => Ok(fs::write(path, value).map(|()| String::new())?),
         Order::SetParam(setting) => {

@@ -28,6 +28,9 @@ impl Run<'_> {
             self.write(host, "/sys/fs/lustre/mdt/start", &with_store(METADATA_TARGET))?;
             self.servers().try_for_each(|server| self.add_object_target(host, server))?;
         }
+        if self.program().is_some() && owner == self.servers().start {
+            self.serve_program(host, &topology.target_nids(owner), &with_store)?;
+        }
         Ok(())
     }
 
