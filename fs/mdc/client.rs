@@ -76,6 +76,11 @@ impl Client {
         self.0.import.epoch()
     }
 
+    /// Its connection.
+    pub fn import(&self) -> &Import {
+        &self.0.import
+    }
+
     /// The root directory.
     pub async fn root(&self) -> Result<Fid> {
         if let Some(root) = *self.0.root.lock() {
@@ -98,6 +103,14 @@ impl Client {
             Request::new(Opcode::MDS_GETATTR, mds::READPAGE, query::link_request(who, link)?);
         let reply = self.query(request.with_reply_list(MAX_LINK_TARGET))?.await?;
         Vec::from_slice(query::link_target(&reply.message)?)
+    }
+
+    /// The layout of the files that are made in `directory`, or nothing if it has no default.
+    pub async fn default_layout(&self, who: &Credentials, directory: Fid) -> Result<Vec<u8>> {
+        let segments = query::default_layout_request(who, directory, MAX_LAYOUT)?;
+        let request = Request::new(Opcode::MDS_GETATTR, mds::REQUESTS, segments);
+        let reply = self.query(request.with_reply_list(MAX_LAYOUT))?.await?;
+        Vec::from_slice(query::default_layout(&reply.message)?)
     }
 
     /// Some entries of a directory, in the order of their hashes.

@@ -3,6 +3,7 @@
 //! The objects of one target that have something in the cache.
 
 use crate::{
+    allowance::Allowance,
     object::{Contents, Object},
     params::{in_pages, Params},
 };
@@ -11,8 +12,15 @@ use core::{
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 use ldlm::{wire::ValueBlock, CacheOwner, Claim, ResourceName};
-use libcfs::{collections::Map, param::Handle, payload::PAGE_SIZE, prelude::*, task::Spawner};
-use ptlrpc::{wire::ost::ObjectId, Import};
+use libcfs::{
+    collections::Map,
+    future::{boxed, BoxFuture},
+    param::Handle,
+    payload::PAGE_SIZE,
+    prelude::*,
+    task::Spawner,
+};
+use ptlrpc::{wire::ost::ObjectId, Epoch, Import, Reply, Request};
 
 /// The objects that are remembered as contended. For others, the target just says so again.
 const MAX_CONTENDED: usize = 64;
@@ -25,6 +33,9 @@ pub(crate) struct Shared {
     pub(crate) params: Handle<Params>,
     pub(crate) import: Arc<Import>,
     pub(crate) tasks: Spawner,
+    /// Then the clean pages are in the page cache, and not here.
+    serves_mount: bool,
+    pub(crate) allowance: Allowance,
     pub(crate) cached_pages: AtomicUsize,
     pub(crate) dirty_pages: AtomicUsize,
     /// Locked before an object's contents.
@@ -35,20 +46,68 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn has_room_for(&self, pages: usize) -> bool {
-        self.cached_pages.load(Relaxed) + pages <= in_pages(&self.params.max_cached_mb)
+        !self.serves_mount
+            && self.cached_pages.load(Relaxed) + pages <= in_pages(&self.params.max_cached_mb)
+    }
+
+    /// As [`Import::call`], or without an `epoch` as [`Import::call_in_any_epoch`].
+    #[inline(never)]
+    pub(crate) fn call(
+        &self,
+        epoch: Option<Epoch>,
+        request: Request,
+    ) -> Result<BoxFuture<'static, Result<Reply>>> {
+        let import = self.import.clone();
+        let call = boxed(async move {
+            match epoch {
+                Some(epoch) => import.call(epoch, &request).await,
+                None => import.call_in_any_epoch(&request).await,
+            }
+        })?;
+        if self.serves_mount {
+            self.aside(call)
+        } else {
+            Ok(call)
+        }
+    }
+
+    /// Runs `work` as a task of its own. Sending a request takes half of the kernel's stack, and the
+    /// futures of a mount that lead to one would take the rest.
+    pub(crate) fn aside<T: Send + 'static>(
+        &self,
+        work: BoxFuture<'static, T>,
+    ) -> Result<BoxFuture<'static, T>> {
+        let output = new_arc(new_monitor!(None)?)?;
+        let destination = output.clone();
+        let waiting = boxed(async move { output.wait_for(Option::take).await })?;
+        self.tasks.spawn(async move {
+            let value = work.await;
+            destination.update(|output| *output = Some(value));
+        })?;
+        Ok(waiting)
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Cache(Arc<Shared>);
+pub(crate) struct Cache(pub(crate) Arc<Shared>);
 
 impl Cache {
-    pub(crate) fn new(import: Arc<Import>, tasks: Spawner) -> Result<Self> {
+    pub(crate) fn new(import: Arc<Import>, tasks: Spawner, serves_mount: bool) -> Result<Self> {
         let (params, objects) = (Params::get(), new_mutex!(Map::new())?);
         let (cached_pages, dirty_pages) = (0.into(), 0.into());
-        let contended = new_mutex!(Vec::new())?;
-        new_arc(Shared { params, import, tasks, cached_pages, dirty_pages, objects, contended })
-            .map(Self)
+        let (contended, allowance) = (new_mutex!(Vec::new())?, Allowance::new()?);
+        new_arc(Shared {
+            params,
+            import,
+            tasks,
+            serves_mount,
+            allowance,
+            cached_pages,
+            dirty_pages,
+            objects,
+            contended,
+        })
+        .map(Self)
     }
 
     pub(crate) fn takes_callbacks(&self) -> bool {
@@ -100,6 +159,10 @@ impl Cache {
     /// Waits until all that has been written so far has reached the target, or has been lost.
     pub(crate) async fn flush_all(&self) {
         for object in self.objects() {
+            object.mirror().inspect(|mirror| mirror.write_back());
+            object.start_flush();
+        }
+        for object in self.objects() {
             object.flush().await;
         }
     }
@@ -134,6 +197,8 @@ impl Cache {
 impl CacheOwner for Cache {
     async fn surrender(&self, resource: ResourceName, claim: Claim) {
         if let Some(object) = self.behind(resource).filter(|_| claim.mode.is_write()) {
+            // So that the dirty pages of a mirror are among those that are flushed.
+            self.forget_clean(resource, claim);
             object.flush().await;
         }
         self.forget_clean(resource, claim);
@@ -146,7 +211,11 @@ impl CacheOwner for Cache {
     }
 
     fn value_block(&self, resource: ResourceName) -> ValueBlock {
-        ValueBlock::new(self.behind(resource).map_or(0, |object| object.dirty_end()), 0)
+        let unwritten = self.behind(resource).map(|object| object.unwritten()).unwrap_or_default();
+        let mut value = ValueBlock::new(unwritten.size, unwritten.sectors);
+        (value.mtime, value.ctime) =
+            (unwritten.modified.mtime.into(), unwritten.modified.ctime.into());
+        value
     }
 }
 

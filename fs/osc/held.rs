@@ -2,7 +2,7 @@
 
 //! An object that is locked as a whole, for what has to see or set its end.
 
-use crate::{client::bytes_of, object::Object, Client};
+use crate::{client::bytes_of, object::Object, Client, Modified};
 use ldlm::{Claim, Extent, LockUse, Mode};
 use libcfs::{
     payload::{Page, PAGE_SIZE},
@@ -57,8 +57,9 @@ impl HeldObject<'_> {
     /// Its size in bytes.
     pub async fn size(&self) -> Result<u64> {
         // In this order, a page that is written back in between is seen.
-        let cached = self.object.dirty_end();
-        Ok(self.client.remote(self.object.id(), self.lock.epoch()).size().await?.max(cached))
+        let cached = self.object.unwritten().size;
+        let stored = self.client.remote(self.object.id(), self.lock.epoch()).attributes().await?;
+        Ok(stored.size.get().max(cached))
     }
 
     /// As [`Client::write`].
@@ -71,12 +72,21 @@ impl HeldObject<'_> {
 
     /// Cuts it to `size` bytes, or extends it with a hole.
     pub async fn truncate(&self, size: u64) -> Result {
+        let cut_off = size / PAGE_SIZE as u64..=u64::MAX / PAGE_SIZE as u64;
+        self.object.forget(cut_off.clone());
         self.object.flush().await;
-        let outcome = self.client.remote(self.object.id(), self.lock.epoch()).truncate(size).await;
+        let modified = self.object.mirror().map(|_| Modified::now()).unwrap_or_default();
+        let outcome =
+            self.client.remote(self.object.id(), self.lock.epoch()).truncate(size, modified).await;
         // In this order, a read that began before cannot put the old pages back.
-        self.object.note_change(self.lock.epoch());
-        self.object.forget(size / PAGE_SIZE as u64..=u64::MAX / PAGE_SIZE as u64);
-        outcome
+        self.object.note_change(self.lock.epoch(), outcome.unwrap_or(0));
+        self.object.forget(cut_off);
+        outcome.map(drop)
+    }
+
+    /// Its lock.
+    pub fn lock(&self) -> &LockUse {
+        &self.lock
     }
 
     pub(crate) fn is_valid(&self) -> bool {

@@ -2,6 +2,7 @@
 
 //! The requests that move and commit an object's data.
 
+use crate::{cache::Shared, Modified};
 use libcfs::{
     payload::{Page, Payload, PAGE_SIZE},
     prelude::*,
@@ -11,7 +12,7 @@ use ptlrpc::{
         ost::{self, Attributes, IoExtent, IoRequest, ObjectId},
         Opcode, Segments,
     },
-    Bulk, Epoch, Import, Request,
+    Bulk, Epoch, Request,
 };
 use zerocopy::{little_endian::I32, FromBytes};
 
@@ -28,7 +29,7 @@ pub(crate) enum Locker {
 /// One object, as it is asked about within one epoch.
 #[derive(Clone, Copy)]
 pub(crate) struct Remote<'a> {
-    pub(crate) import: &'a Import,
+    pub(crate) shared: &'a Shared,
     pub(crate) epoch: Epoch,
     pub(crate) object: ObjectId,
 }
@@ -51,7 +52,7 @@ impl Remote<'_> {
             let segments = IoRequest { object: self.object, extents }.encode()?;
             let request = Request::new(Opcode::OST_READ, ost::IO, segments)
                 .with_bulk(ost::BULK_PORTAL, Bulk::Sink(wanted * PAGE_SIZE));
-            let reply = self.import.call(self.epoch, &request).await?;
+            let reply = self.shared.call(Some(self.epoch), request)?.await?;
             let len = reply.status()? as usize;
             if len > reply.bulk.len() {
                 return Err(EPROTO);
@@ -64,12 +65,25 @@ impl Remote<'_> {
         Ok(pages)
     }
 
-    /// Writes up to [`MAX_PAGES`] pages, given in the order of their indices.
-    pub(crate) async fn write(self, pages: &[(u64, Page)], locker: Locker) -> Result {
+    /// Writes up to [`MAX_PAGES`] pages, given in the order of their indices, and returns the
+    /// transno. The last is cut short if byte `end` is within it.
+    pub(crate) async fn write(
+        self,
+        pages: &[(u64, Page)],
+        end: u64,
+        modified: Modified,
+        locker: Locker,
+    ) -> Result<u64> {
         let runs = pages.chunk_by(|before, after| before.0 + 1 == after.0);
-        let extents = runs.map(|run| extent(run[0].0, run.len(), locker)).try_vec()?;
+        let mut extents = runs.map(|run| extent(run[0].0, run.len(), locker)).try_vec()?;
+        let last = extents.last_mut().ok_or(EINVAL)?;
+        let excess = (last.offset.get() + u64::from(last.len.get())).saturating_sub(end);
+        let excess = if excess < PAGE_SIZE as u64 { excess as usize } else { 0 };
+        last.len -= excess as u32;
         let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
-        let segments = IoRequest { object: self.object, extents: &extents }.encode()?;
+        let data = data.slice(0, data.len() - excess);
+        let segments =
+            IoRequest { object: self.object, extents: &extents }.encode_with(modified.times())?;
         let mut request = Request::new(Opcode::OST_WRITE, ost::IO, segments)
             .with_reply_list(extents.len() * size_of::<I32>())
             .with_bulk(ost::BULK_PORTAL, Bulk::Source(data))
@@ -77,9 +91,11 @@ impl Remote<'_> {
         if locker == Locker::Client {
             request = request.with_spare_tag();
         }
-        let reply = self.import.call(self.epoch, &request).await?;
+        let reply = self.shared.call(Some(self.epoch), request)?.await?;
         let statuses = <[I32]>::ref_from_bytes_with_elems(reply.message.segment(1)?, extents.len());
-        statuses.or(Err(EPROTO))?.iter().try_for_each(|status| Error::check(status.get()).map(drop))
+        let mut statuses = statuses.or(Err(EPROTO))?.iter();
+        statuses.try_for_each(|status| Error::check(status.get()).map(drop))?;
+        Ok(reply.message.body.transno.get())
     }
 
     /// Has the target commit all of the object.
@@ -87,19 +103,31 @@ impl Remote<'_> {
         self.call(request(Opcode::OST_SYNC, Attributes::rest_of(self.object, 0))?).await.map(drop)
     }
 
-    /// The size that the target has stored.
-    pub(crate) async fn size(self) -> Result<u64> {
-        Ok(self
-            .call(request(Opcode::OST_GETATTR, Attributes::naming(self.object))?)
-            .await?
-            .size
-            .get())
+    /// What the target has stored, without what clients have yet to write.
+    pub(crate) async fn attributes(self) -> Result<Attributes> {
+        self.call(request(Opcode::OST_GETATTR, Attributes::naming(self.object))?).await
     }
 
-    /// The caller has the lock.
-    pub(crate) async fn truncate(self, size: u64) -> Result {
-        let request = request(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size))?;
-        self.call(request.modifying().with_spare_tag()).await.map(drop)
+    /// Returns the transno. The caller has the lock.
+    pub(crate) async fn truncate(self, size: u64, modified: Modified) -> Result<u64> {
+        self.change_under_lock(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size), modified)
+            .await
+    }
+
+    /// The same for its times alone.
+    pub(crate) async fn set_modified(self, modified: Modified) -> Result<u64> {
+        self.change_under_lock(Opcode::OST_SETATTR, Attributes::naming(self.object), modified).await
+    }
+
+    async fn change_under_lock(
+        self,
+        opcode: Opcode,
+        attributes: Attributes,
+        modified: Modified,
+    ) -> Result<u64> {
+        let request =
+            request(opcode, attributes.with_times(modified.times()))?.modifying().with_spare_tag();
+        Ok(self.shared.call(Some(self.epoch), request)?.await?.message.body.transno.get())
     }
 
     /// Creates or destroys the object.
@@ -108,11 +136,11 @@ impl Remote<'_> {
     }
 
     async fn call(self, request: Request) -> Result<Attributes> {
-        self.import.call(self.epoch, &request).await?.message.field(0)
+        self.shared.call(Some(self.epoch), request)?.await?.message.field(0)
     }
 }
 
-fn request(opcode: Opcode, attributes: Attributes) -> Result<Request> {
+pub(crate) fn request(opcode: Opcode, attributes: Attributes) -> Result<Request> {
     let channel = if opcode == Opcode::OST_PUNCH { ost::IO } else { ost::REQUESTS };
     // The second segment is for a capability.
     Ok(Request::new(opcode, channel, Segments::of(&attributes)?.and(b"")?))

@@ -61,6 +61,8 @@ fails 'Permission denied' as_user cat $two/file
 chmod 666 $one/file; as_user touch $two/file; as_user truncate -s 2 $two/file; same te $(cat $one/file)
 # The library turns EOPNOTSUPP into this.
 fails 'Inappropriate ioctl' lfs setstripe -E 1M -E -1 $one/components
+mkdir $one/wide; lfs setstripe -c 2 $one/wide; touch $one/wide/file
+[ $(lfs getstripe -dc $one/wide) = 2 ]; [ $(lfs getstripe -c $one/wide/file) = 2 ]; rm -r $one/wide
 "#;
 
 fn start_targets(server: &mut Host, ost_count: usize) -> Result<()> {

@@ -7,6 +7,7 @@
 pub mod checker;
 pub mod cluster;
 pub mod event;
+pub mod one_node;
 pub mod page;
 pub mod progress;
 pub mod qemu;
@@ -39,5 +40,6 @@ pub static MODULES: &[&ModuleInfo] = &[
     &mdc::MODULE,
     &mgc::MODULE,
     &mgs::MODULE,
+    &lustre::MODULE,
     &lustre_workload::MODULE,
 ];

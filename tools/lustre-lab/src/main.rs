@@ -8,6 +8,7 @@ use anyhow::{anyhow, Result};
 use clap::Parser;
 use lustre_lab::{
     cluster::Cluster,
+    one_node,
     page::{self, Destination},
     progress,
     qemu::{self, Guests, Image},
@@ -74,6 +75,10 @@ enum Command {
     },
     /// Check a site's modprobe.d files against each other; exits with 1 if a rule is broken
     Tune(tune::Arguments),
+    /// Start a file system in this machine's memory, and mount it on /mnt/lustre and /mnt/lustre2
+    Up,
+    /// Unmount that file system and remove it, with its data
+    Down,
     /// Boot one guest and run a command in it; by default a shell
     Vm {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -171,6 +176,8 @@ fn execute(command: Command) -> Result<u8> {
             let advice = arguments.run()?;
             print(&advice, arguments.json).map(|()| advice.passed)?
         }
+        Command::Up => one_node::up(&mut io::stdout()).map(|()| true)?,
+        Command::Down => one_node::down().map(|()| true)?,
         Command::Vm { command } => return qemu::run_command(&Image::find()?, command),
         Command::Agent => qemu::agent::serve().map(|()| true)?,
     };
