@@ -16,12 +16,12 @@ KINDS = ["read"] * 3 + ["write"] * 3 + ["append", "truncate", "size", "map-read"
 
 
 class File:
-    def __init__(self, path, direct):
+    def __init__(self, path: str, direct: int) -> None:
         flags = os.O_RDWR | os.O_CREAT
         self.plain, self.appending, self.direct = (
             os.open(path, flags | more) for more in (0, os.O_APPEND, direct))
 
-    def step(self, kind, offset, data):
+    def step(self, kind: str, offset: int, data: bytes) -> object:
         """Returns what the step has seen."""
         if kind in ("read", "direct-read"):
             return os.pread(self.plain if kind == "read" else self.direct, len(data), offset)
@@ -30,7 +30,8 @@ class File:
         if kind == "append":
             return os.write(self.appending, data), os.lseek(self.appending, 0, os.SEEK_CUR)
         if kind == "truncate":
-            return os.ftruncate(self.plain, offset)
+            os.ftruncate(self.plain, offset)
+            return None
         size = os.fstat(self.plain).st_size
         if kind == "size" or size == 0:
             return size
@@ -42,12 +43,12 @@ class File:
             return mapping[start:end]
 
 
-def main(role, seed, steps, path, local_path):
+def main(role: str, seed: str, steps: str, path: str, local_path: str) -> None:
     chance = random.Random(int(seed))
     shared, local = File(path, os.O_DIRECT), File(local_path, 0)
     turn = os.open(path + ".turn", os.O_RDWR | os.O_CREAT)
 
-    def wait_for(step):
+    def wait_for(step: int) -> None:
         while int(os.pread(turn, 8, 0) or 0) < step:
             time.sleep(0.02)
 
@@ -55,7 +56,8 @@ def main(role, seed, steps, path, local_path):
     while step < int(steps):
         if actor == role:
             wait_for(step)
-        for step in range(step + 1, step + chance.randint(2, 16)):
+        for _ in range(chance.randint(1, 15)):
+            step += 1
             kind, offset = chance.choice(KINDS), chance.randrange(LONGEST)
             data = chance.randbytes(chance.randint(1, chance.choice([100, 9000, 200_000])))
             expected = local.step(kind, offset, data)

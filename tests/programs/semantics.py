@@ -12,76 +12,83 @@ import struct
 import subprocess
 import time
 import unittest
+from collections.abc import Callable, Sequence
 
 FIRST, SECOND = "/mnt/lustre", "/mnt/lustre2"
 USER, GROUP = 1000, 2000
+Work = Callable[[], object]
 
 
-def shell(line):
+def shell(line: str) -> str:
     return subprocess.run(line, shell=True, check=True, capture_output=True, text=True).stdout
 
 
-def spawn(work):
+def spawn(work: Work) -> int:
     """Runs `work` in a child, whose exit status is the errno that it has failed with."""
     child = os.fork()
     if child == 0:
         try:
             work()
         except OSError as error:
-            os._exit(error.errno)
+            os._exit(error.errno or 255)
         except BaseException:
             os._exit(255)
         os._exit(0)
     return child
 
 
-def outcome(child):
+def outcome(child: int) -> int:
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
-def as_user(work, groups=()):
-    return outcome(spawn(lambda: (os.setgroups(groups), os.setgid(USER), os.setuid(USER), work())))
+def as_user(work: Work, groups: Sequence[int] = ()) -> int:
+    def unprivileged() -> None:
+        os.setgroups(groups)
+        os.setgid(USER)
+        os.setuid(USER)
+        work()
+    return outcome(spawn(unprivileged))
 
 
-def until_asleep(child):
+def until_asleep(child: int) -> None:
     while "wait" not in contents(f"/proc/{child}/stack").decode():
         time.sleep(0.1)
 
 
-def contents(path):
+def contents(path: str) -> bytes:
     with open(path, "rb") as file:
         return file.read()
 
 
-def create(path, data=b"", mode=0o644):
+def create(path: str, data: bytes = b"", mode: int = 0o644) -> int:
     file = os.open(path, os.O_RDWR | os.O_CREAT, mode)
     os.write(file, data)
     return file
 
 
-def requests(kind):
+def requests(kind: str) -> int:
     """How many requests the clients of that kind have had answered, but for pings and cancels."""
     rows = (row.split() for row in shell(f"lctl get_param -n {kind}.*.stats").lower().splitlines())
     return sum(int(row[1]) for row in rows if row[0].startswith(("ldlm_enq", "mds_", "ost_")))
 
 
 class Mounts(unittest.TestCase):
-    def setUp(self):
+    def setUp(self) -> None:
         shell("lustre-lab up")
         self.descriptors = set(os.listdir("/proc/self/fd"))
         self.one, self.other = f"{FIRST}/file", f"{SECOND}/file"
 
-    def tearDown(self):
+    def tearDown(self) -> None:
         for name in set(os.listdir("/proc/self/fd")) - self.descriptors:
             os.closerange(int(name), int(name) + 1)
         shell("lustre-lab down")
 
-    def fails(self, number, work, *arguments):
+    def fails(self, number: int, work: Callable[..., object], *arguments: object) -> None:
         with self.assertRaises(OSError) as caught:
             work(*arguments)
-        self.assertEqual(errno.errorcode[caught.exception.errno], errno.errorcode[number])
+        self.assertEqual(caught.exception.strerror, os.strerror(number))
 
-    def test_errors_are_the_usual_ones(self):
+    def test_errors_are_the_usual_ones(self) -> None:
         file = create(self.one)
         os.makedirs(f"{FIRST}/full/inner")
         os.symlink("file", f"{FIRST}/link")
@@ -98,7 +105,7 @@ class Mounts(unittest.TestCase):
         self.fails(errno.EOPNOTSUPP, os.setxattr, FIRST, "lustre.lov", b"\xd0\x0b\xd6\x0b" * 8)
         self.fails(errno.EFBIG, os.pwrite, file, b"x", (1 << 63) - 2)
 
-    def test_permissions_hold_for_users(self):
+    def test_permissions_hold_for_users(self) -> None:
         os.close(create(self.one, b"secret", 0o640))
         os.chown(self.one, 0, GROUP)
         self.assertEqual(as_user(lambda: contents(self.other)), errno.EACCES)
@@ -115,7 +122,7 @@ class Mounts(unittest.TestCase):
         self.assertEqual(as_user(lambda: create(self.other, b"x")), 0)
         self.assertEqual(stat.S_IMODE(os.stat(self.one).st_mode), 0o666)
 
-    def test_stat_glimpses_and_leaves_the_writer_its_pages(self):
+    def test_stat_glimpses_and_leaves_the_writer_its_pages(self) -> None:
         file = create(self.one)
         os.utime(self.one, (5, 5))
         self.assertEqual(os.stat(self.other).st_mtime, 5)
@@ -125,13 +132,14 @@ class Mounts(unittest.TestCase):
         self.assertAlmostEqual(seen.st_mtime, time.time(), delta=60)
         self.assertIn("8192", shell("lctl get_param -n osc.*.cur_dirty_bytes").split())
 
-    def test_lookup_and_open_take_one_request_and_cached_reads_none(self):
+    def test_lookup_and_open_take_one_request_and_cached_reads_none(self) -> None:
         os.close(create(self.one, b"x" * 9000))
         os.close(create(f"{FIRST}/second"))
         os.stat(SECOND)
-        for work, count in [(lambda: os.open(self.other, os.O_RDONLY), 1),
-                            (lambda: os.stat(f"{SECOND}/second"), 1),
-                            (lambda: os.stat(f"{SECOND}/second"), 0)]:
+        steps: list[tuple[Work, int]] = [(lambda: os.open(self.other, os.O_RDONLY), 1),
+                                         (lambda: os.stat(f"{SECOND}/second"), 1),
+                                         (lambda: os.stat(f"{SECOND}/second"), 0)]
+        for work, count in steps:
             before = requests("mdc")
             work()
             self.assertEqual(requests("mdc") - before, count)
@@ -139,10 +147,10 @@ class Mounts(unittest.TestCase):
         before = requests("osc")
         self.assertEqual((contents(self.other), requests("osc")), (b"x" * 9000, before))
 
-    def test_mappings_are_coherent(self):
+    def test_mappings_are_coherent(self) -> None:
         files = create(self.one, bytes(8192)), create(self.other)
         with mmap.mmap(files[0], 8192) as one, mmap.mmap(files[1], 8192) as other:
-            def count(mapping, place):
+            def count(mapping: mmap.mmap, place: int) -> None:
                 for value in range(1, 51):
                     while mapping[1 - place] < value - 1 + place:
                         pass
@@ -156,7 +164,7 @@ class Mounts(unittest.TestCase):
             os.ftruncate(files[0], 100)
             self.assertEqual(outcome(spawn(lambda: other[5000])), -signal.SIGBUS)
 
-    def test_locks_hold_across_clients(self):
+    def test_locks_hold_across_clients(self) -> None:
         one, other = create(self.one), create(self.other)
         fcntl.flock(one, fcntl.LOCK_EX)
         self.fails(errno.EAGAIN, fcntl.flock, other, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -175,7 +183,7 @@ class Mounts(unittest.TestCase):
         os.close(os.dup(one))
         fcntl.lockf(other, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    def test_a_directory_passes_its_striping_on(self):
+    def test_a_directory_passes_its_striping_on(self) -> None:
         shell(f"mkdir {FIRST}/wide; lfs setstripe -c -1 -S 128K {FIRST}/wide")
         shell(f"mkdir {SECOND}/wide/inner; echo >{SECOND}/wide/inner/file")
         self.assertEqual(shell(f"lfs getstripe -cS {FIRST}/wide/inner/file"), "2\n131072\n")
@@ -183,7 +191,7 @@ class Mounts(unittest.TestCase):
         shell(f"lfs setstripe -d {FIRST}/wide; echo >{SECOND}/wide/file")
         self.assertEqual(shell(f"lfs getstripe -c {FIRST}/wide/file"), "1\n")
 
-    def test_a_full_target_fails_the_write_and_loses_nothing(self):
+    def test_a_full_target_fails_the_write_and_loses_nothing(self) -> None:
         file, written = create(self.one), 0
         with self.assertRaises(OSError) as caught:
             while True:
@@ -191,7 +199,7 @@ class Mounts(unittest.TestCase):
         self.assertEqual(caught.exception.errno, errno.ENOSPC)
         self.assertEqual(os.stat(self.other).st_size, written)
 
-    def test_an_eviction_is_reported_by_fsync_and_close(self):
+    def test_an_eviction_is_reported_by_fsync_and_close(self) -> None:
         shell(f"lfs setstripe -i 0 {self.one} {FIRST}/mapped {FIRST}/safe")
         safe, mapped = create(f"{FIRST}/safe", b"kept"), create(f"{FIRST}/mapped", b"old")
         os.fsync(mapped)
@@ -212,12 +220,12 @@ class Mounts(unittest.TestCase):
         self.assertEqual(contents(self.one), b"")
         self.assertRegex(shell("dmesg"), r"dirty page discard: 1 pages of /file \[")
 
-    def test_a_dead_server_keeps_no_process_and_no_mount(self):
+    def test_a_dead_server_keeps_no_process_and_no_mount(self) -> None:
         file = create(self.one, b"unwritten")
         shell("lctl set_param mdt.stop=lustre-MDT0000")
         shell("lctl set_param obdfilter.stop=lustre-OST0000 obdfilter.stop=lustre-OST0001")
-        waits = [lambda: os.fsync(file), lambda: os.mkdir(f"{FIRST}/new"),
-                 lambda: os.pread(os.open(self.other, os.O_RDONLY), 1, 0)]
+        waits: list[Work] = [lambda: os.fsync(file), lambda: os.mkdir(f"{FIRST}/new"),
+                             lambda: os.pread(os.open(self.other, os.O_RDONLY), 1, 0)]
         for child in [spawn(wait) for wait in waits]:
             until_asleep(child)
             os.kill(child, signal.SIGKILL)
