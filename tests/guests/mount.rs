@@ -63,9 +63,9 @@ fn run_job(host: &mut Host, script: &str) -> Result<()> {
 
 fn start_servers(server: &mut Host, drive: &Drive, nid: &str) -> Result<()> {
     server.mount("/srv/shared", drive)?;
-    let mut script = format!(
+    let mut script = String::from(
         "modprobe -a mgs mdt ost; lctl set_param 'mdt.start=lustre-MDT0000 /srv/shared/mdt'
-        lctl set_param mdt.*.stripe_count=2 mdt.*.stripe_size_kb=128\n"
+        lctl set_param mdt.*.stripe_count=2 mdt.*.stripe_size_kb=128\n",
     );
     let mut targets = format!("lustre-MDT0000 {nid}");
     for index in 0..2 {

@@ -16,9 +16,9 @@ check_data() {
 	same 300000 stat -c %s $B/file
 	cmp /tmp/data $B/file
 	for file in /tmp/data $B/file; do
-		truncate -s 70001 $file
-		echo tail >>$file
-		echo far | dd of=$file bs=1 seek=200000 conv=notrunc,fsync status=none
+		truncate -s 70001 "$file"
+		echo tail >>"$file"
+		echo far | dd of="$file" bs=1 seek=200000 conv=notrunc,fsync status=none
 	done
 	cmp /tmp/data $A/file
 	dd if=$A/file iflag=direct bs=1M status=none | cmp /tmp/data

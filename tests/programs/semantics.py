@@ -20,7 +20,7 @@ Work = Callable[[], object]
 
 
 def shell(line: str) -> str:
-    return subprocess.run(line, shell=True, check=True, capture_output=True, text=True).stdout
+    return subprocess.check_output(line, shell=True, text=True)
 
 
 def spawn(work: Work) -> int:
@@ -51,7 +51,9 @@ def as_user(work: Work, groups: Sequence[int] = ()) -> int:
 
 
 def until_asleep(child: int) -> None:
-    while "wait" not in contents(f"/proc/{child}/stack").decode():
+    """Waits until `child` sleeps within the file system."""
+    while (b"[lustre]" not in contents(f"/proc/{child}/stack")
+           or b"(running)" in contents(f"/proc/{child}/status")):
         time.sleep(0.1)
 
 
@@ -75,12 +77,10 @@ def requests(kind: str) -> int:
 class Mounts(unittest.TestCase):
     def setUp(self) -> None:
         shell("lustre-lab up")
-        self.descriptors = set(os.listdir("/proc/self/fd"))
         self.one, self.other = f"{FIRST}/file", f"{SECOND}/file"
 
     def tearDown(self) -> None:
-        for name in set(os.listdir("/proc/self/fd")) - self.descriptors:
-            os.closerange(int(name), int(name) + 1)
+        os.closerange(3, 1024)
         shell("lustre-lab down")
 
     def fails(self, number: int, work: Callable[..., object], *arguments: object) -> None:
@@ -103,7 +103,10 @@ class Mounts(unittest.TestCase):
         self.fails(errno.EOPNOTSUPP, os.setxattr, file, "user.colour", b"red")
         self.fails(errno.EOPNOTSUPP, os.open, FIRST, os.O_TMPFILE | os.O_WRONLY)
         self.fails(errno.EOPNOTSUPP, os.setxattr, FIRST, "lustre.lov", b"\xd0\x0b\xd6\x0b" * 8)
-        self.fails(errno.EFBIG, os.pwrite, file, b"x", (1 << 63) - 2)
+        os.pwrite(file, b"x", (1 << 63) - 2)
+        appending = os.open(self.other, os.O_RDWR | os.O_APPEND)
+        self.fails(errno.EFBIG, os.write, appending, b"x")
+        self.assertEqual(os.pread(appending, 1, (1 << 63) - 2), b"x")
 
     def test_permissions_hold_for_users(self) -> None:
         os.close(create(self.one, b"secret", 0o640))

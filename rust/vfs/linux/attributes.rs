@@ -174,15 +174,17 @@ unsafe fn changes_of(request: &sys::iattr) -> Changes {
         has(is_set).then_some(if has(is_given) { Time::At(at.tv_sec) } else { Time::Now })
     };
     // SAFETY: The flag says that there is a file.
-    let is_writer =
-        has(sys::ATTR_FILE) && unsafe { (*request.ia_file).f_mode } & sys::VFS_FMODE_WRITE != 0;
+    let file_mode = has(sys::ATTR_FILE).then(|| unsafe { (*request.ia_file).f_mode });
+    let is_writer = file_mode.is_some_and(|mode| mode & sys::VFS_FMODE_WRITE != 0);
+    // SAFETY: The flag says that it is set, and both forms are the same without an ID mapping.
+    let uid = || unsafe { request.__bindgen_anon_1.ia_uid.val };
+    // SAFETY: As above.
+    let gid = || unsafe { request.__bindgen_anon_2.ia_gid.val };
     let clears_bits = has(sys::ATTR_FORCE) && !has(sys::ATTR_UID | sys::ATTR_GID | sys::ATTR_SIZE);
     Changes {
         mode: has(sys::ATTR_MODE).then_some(u32::from(request.ia_mode) & !sys::S_IFMT),
-        // SAFETY: The flag says that it is set, and both forms are the same without an ID mapping.
-        uid: has(sys::ATTR_UID).then(|| unsafe { request.__bindgen_anon_1.ia_uid.val }),
-        // SAFETY: As above.
-        gid: has(sys::ATTR_GID).then(|| unsafe { request.__bindgen_anon_2.ia_gid.val }),
+        uid: has(sys::ATTR_UID).then(uid),
+        gid: has(sys::ATTR_GID).then(gid),
         size: has(sys::ATTR_SIZE).then_some(request.ia_size as u64),
         atime: time(sys::ATTR_ATIME, sys::ATTR_ATIME_SET, request.ia_atime),
         mtime: time(sys::ATTR_MTIME, sys::ATTR_MTIME_SET, request.ia_mtime),

@@ -316,7 +316,8 @@ impl<F: FileSystem> Inode<F> {
         // unbinds the cache, and a mapping has no large folios unless it asks for them.
         unsafe {
             ((*raw).i_ino, (*raw).i_mode) = (number, attributes.mode as u16);
-            // The servers keep the times.
+            // The servers keep the times, in seconds. A new inode has whatever its memory had.
+            ((*raw).i_atime_nsec, (*raw).i_mtime_nsec, (*raw).i_ctime_nsec) = (0, 0, 0);
             (*raw).i_flags |= sys::S_NOATIME | sys::S_NOCMTIME;
             (*raw).i_op = attributes::Tables::<F>::PLAIN;
             match attributes.mode & sys::S_IFMT {

@@ -143,10 +143,10 @@ unsafe extern "C" fn make_writable<F: FileSystem>(fault: *mut sys::vm_fault) -> 
     let (area, index) = (fault.__bindgen_anon_1.vma, fault.__bindgen_anon_1.pgoff as u64);
     // SAFETY: The caller promises it.
     let (inode, open) = unsafe { parts::<F>((*area).vm_file) };
-    // A folio that is dirty has the right to be, or it would have been invalidated.
     // SAFETY: The folio is valid.
-    let dirty =
-        Locked::find(inode, index).filter(|it| unsafe { sys::folio_test_dirty(it.0.as_ptr()) });
+    let is_dirty = |locked: &Locked| unsafe { sys::folio_test_dirty(locked.0.as_ptr()) };
+    // A folio that is dirty has the right to be, or it would have been invalidated.
+    let dirty = Locked::find(inode, index).filter(is_dirty);
     match dirty.map_or_else(|| bring_in(inode, open, index, true), Ok) {
         Ok(locked) if locked.page(index) == fault.page => {
             // SAFETY: The caller takes over the lock, and has a reference of its own.
