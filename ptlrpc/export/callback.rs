@@ -9,7 +9,7 @@ use crate::{
     Export, Reply, Request,
 };
 use libcfs::{
-    future::{race, Either},
+    future::{boxed_with, race, Either},
     prelude::*,
 };
 
@@ -23,7 +23,7 @@ impl Export {
         &self,
         request: &Request,
         is_resent: bool,
-        promised: impl Fn(Instant),
+        promised: impl Fn(Instant) + Send,
     ) -> Result<Reply> {
         let (rpc, portal) = (&*self.target.rpc, request.channel.request_portal);
         let (attempt, connection) = {
@@ -48,7 +48,8 @@ impl Export {
         };
         let mut exchange = Exchange::start(rpc, request, &attempt)?;
         let sent = exchange.deadline.sent;
-        match race(exchange.finish(promised), self.until_disconnected(connection)).await {
+        let answer = boxed_with(|| exchange.finish(promised))?;
+        match race(answer, self.until_disconnected(connection)).await {
             Either::First(Ok(reply)) => {
                 let mut session = self.session.lock();
                 session.estimates.learn(portal, &reply.message.body, now() - sent, rpc.bounds());
