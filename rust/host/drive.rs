@@ -27,6 +27,8 @@ struct Platters {
     files: BTreeMap<String, File>,
     capacity: u64,
     sync_time: Duration,
+    /// The percent by which a sync may take more or less.
+    sync_spread: u32,
     operations: u64,
     /// The first operation that fails.
     failing_from: u64,
@@ -39,6 +41,7 @@ impl Default for Drive {
             files: BTreeMap::new(),
             capacity: DEFAULT_CAPACITY,
             sync_time: DEFAULT_SYNC_TIME,
+            sync_spread: 50,
             operations: 0,
             failing_from: u64::MAX,
         };
@@ -55,6 +58,12 @@ impl Drive {
     /// Makes a sync take between half and one and a half times `duration`.
     pub fn set_sync_time(&self, duration: Duration) {
         self.0.lock().sync_time = duration;
+    }
+
+    /// Makes every sync take `duration`.
+    pub fn set_exact_sync_time(&self, duration: Duration) {
+        let platters = &mut *self.0.lock();
+        (platters.sync_time, platters.sync_spread) = (duration, 0);
     }
 
     /// How many writes, allocations and syncs there have been.
@@ -135,7 +144,8 @@ impl OpenFile {
     /// The changes that the sync covers, and how long it takes.
     pub(super) fn begin_sync(&self) -> Result<(u64, Duration)> {
         self.begin_operation(0)?;
-        let percent = world::with(|world| world.random.u32(50..=150));
+        let spread = self.drive.0.lock().sync_spread;
+        let percent = world::with(|world| world.random.u32(100 - spread..=100 + spread));
         let duration = self.drive.0.lock().sync_time * percent / 100;
         self.with_file(|file| (file.changes_made(), duration))
     }

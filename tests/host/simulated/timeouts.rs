@@ -158,10 +158,11 @@ fn a_holder_whose_write_is_stuck_in_the_server_is_not_evicted_although_it_resend
     first.write(0, 1, 1);
     holder.write(0, 1, 2);
     // The holder's write builds on the first one's, so it is answered only after a commit.
-    server.drive().set_sync_time(libcfs::time::seconds(32));
+    // Its two syncs outlast the timer, but not the 80 s to which I/O can extend that.
+    server.drive().set_exact_sync_time(libcfs::time::seconds(32));
     let started = now();
     assert_eq!(first.read(0, 1), [2]);
-    assert_between(40.1, (now() - started).as_secs_f64(), 80.0);
+    assert_between(64.0, (now() - started).as_secs_f64(), 64.1);
     assert!(!events(&holder.0, "rpc.timeout").is_empty());
     assert_eq!(events(&server, "export.evicted"), []);
 }
