@@ -7,6 +7,7 @@ use crate::{
     gate::{naming, Need},
     Client,
 };
+use ldlm::wire::LockRequest;
 use libcfs::{
     future::{boxed, BoxFuture},
     prelude::*,
@@ -21,6 +22,7 @@ use ptlrpc::{
     },
     Epoch, Request,
 };
+use zerocopy::FromBytes;
 
 impl Client {
     /// Makes a file of the kind that `mode` says, without opening it. Only a device has a `device`.
@@ -153,7 +155,14 @@ impl Client {
             Operation::Unlink { child: None, .. } => ([Need::Everything; 3], mds::REQUESTS),
             Operation::Rename(..) => ([Need::Everything; 3], mds::RENAMES),
         };
-        let segments = Reint { who: *who, time: time_of_day(), operation }.encode()?;
+        let reint = Reint { who: *who, time: time_of_day(), operation };
+        let mut segments = reint.encode()?;
+        if let Operation::Unlink { child: Some(file), .. } = operation {
+            let list = segments.segment_mut(reint.cancels_segment()).ok_or(EINVAL)?;
+            self.0
+                .locks
+                .cancel_early(file.into(), LockRequest::mut_from_bytes(list).or(Err(EINVAL))?);
+        }
         let request = Request::new(Opcode::MDS_REINT, channel, segments).modifying();
         boxed(async move {
             let _passage = self.0.gate.pass(needs).await?;

@@ -5,11 +5,11 @@
 use super::{
     cancels::Cancels,
     file_locks::FileLocks,
-    lock::{ClientLock, Home, LockUse, Phase, ValueSource},
+    lock::{ClientLock, Home, LockUse, Phase, ServerName, ValueSource},
     tenure::Tenure,
 };
 use crate::{
-    wire::{self, ValueBlock},
+    wire::{self, LockRequest, ValueBlock},
     Claim, Ldlm, ResourceName,
 };
 use core::future::Future;
@@ -215,6 +215,31 @@ impl<O: CacheOwner> LockCache<O> {
     pub fn granted(&self, resource: ResourceName, claim: Claim) -> Option<Claim> {
         let using = self.locks.lock().join(resource, claim)?;
         using.is_valid().then(|| using.description().1)
+    }
+
+    /// Gives back idle read locks on `resource` by putting them on `list`, which goes with a request
+    /// that would call them back. If that never arrives, the target's next AST finds them gone.
+    pub fn cancel_early(&self, resource: ResourceName, list: &mut LockRequest) {
+        // Nothing is cached under a new lock before the owner has forgotten what the old ones had.
+        let locks = self.locks.lock();
+        let held = locks.by_resource.get(&resource).into_iter().flatten();
+        let ended = held.filter_map(|Listing { lock, .. }| {
+            lock.state.update(|state| {
+                let ServerName::Known(name) = state.name else { return None };
+                // The cancel of one that is called back must not wait for the request's turn.
+                let is_idle =
+                    state.phase == Phase::Granted && state.users == 0 && !state.is_leaving;
+                (is_idle && !state.claim.mode.is_write()).then(|| {
+                    state.name = ServerName::Unknown;
+                    lock.end_locked(state, ECANCELED);
+                    (name, state.claim)
+                })
+            })
+        });
+        for (slot, (name, claim)) in list.handles.iter_mut().zip(ended) {
+            self.owner.forget_clean(resource, claim);
+            (*slot, list.count) = (name.0.into(), list.count + 1);
+        }
     }
 
     /// Voids all locks without a word to the target, which has evicted this client.

@@ -63,7 +63,7 @@ impl Messenger<'_> {
     }
 
     fn revoke(&self) {
-        Namespace::cancel_listed(self.namespace, self.export(), [self.lock.handle]);
+        Namespace::cancel_listed(self.namespace, self.export(), [self.remote.name()]);
     }
 
     pub(super) fn give_up(&self, failure: Failure) {
@@ -111,7 +111,7 @@ impl Messenger<'_> {
         let _hurry = self.export().hurry();
         let opcode = Opcode::LDLM_BL_CALLBACK;
         let change = |change: &dyn Fn(&mut CallbackTimer)| {
-            self.lock.state.lock().timer.iter_mut().for_each(change);
+            self.lock.state.lock().timer().into_iter().for_each(change);
         };
         let asking = async {
             if !knows_it_is_blocked {
@@ -122,7 +122,7 @@ impl Messenger<'_> {
             pending().await
         };
         let expiring = async {
-            let expiry = || self.lock.state.lock().timer.unwrap_or(timer).expiry();
+            let expiry = || self.lock.state.lock().timer().map_or(timer, |it| *it).expiry();
             let reprieve = |excuse: Option<Instant>| {
                 excuse.inspect(|&until| change(&|timer| timer.hold(until)));
                 // The client may be waiting for us.
@@ -215,11 +215,11 @@ impl Messenger<'_> {
         }
         let (flags, lock) = self.lock.describe();
         let ast = |flags, about: &Description| {
-            Segments::of(&LockRequest::new(flags, about, [self.remote.handle, self.lock.handle]))
+            Segments::of(&LockRequest::new(flags, about, [self.remote.handle, self.remote.name()]))
         };
-        let wanted = self.lock.state.lock().wanted;
+        let wanted = self.lock.state.lock().dispute.as_ref().map(|it| it.wanted);
         let segments = match (opcode, wanted, lock.claim.part) {
-            (Opcode::LDLM_BL_CALLBACK, Some((claim, _)), _) => {
+            (Opcode::LDLM_BL_CALLBACK, Some(claim), _) => {
                 ast(0, &Description { claim, is_granted: false, ..lock })?
             }
             (Opcode::LDLM_CP_CALLBACK, _, Part::Bytes(_)) => {
@@ -238,7 +238,6 @@ fn arm_if_wanted(state: &mut LockState, timer: CallbackTimer) -> bool {
     if state.phase == Phase::Completing {
         state.phase = Phase::Granted;
     }
-    state.has_task = state.wanted.is_some();
-    state.timer = state.has_task.then_some(timer);
+    state.has_task = state.dispute.as_mut().map(|it| it.timer = Some(timer)).is_some();
     state.has_task
 }

@@ -16,6 +16,7 @@ use libcfs::{
     future::{boxed_with, race, Either},
     prelude::*,
 };
+use obdclass::Handle;
 use ptlrpc::{wire::Segments, Export, Incoming, Response};
 
 /// An enqueue that is being served.
@@ -40,12 +41,12 @@ impl<'a> Enqueue<'a> {
         let cancels = LockRequest::listed_handles(&request.message)?.skip(1);
         Namespace::cancel_listed(namespace, export, cancels);
         let (holder, [handle, _]) = (namespace.holder(export)?, raw.handles());
-        let remote = Remote { holder, handle, is_revocable: flags & wire::REVOCABLE != 0 };
+        let remote = Remote::new(holder, handle, flags & wire::REVOCABLE != 0);
         let this = Self { namespace, request, wanted, flags, remote };
         if this.has_intent() {
             // The client never heard of what an earlier copy granted, so it cannot give that back,
             // and carrying the intent out again could wait for it.
-            Namespace::cancel_listed(namespace, export, this.earlier().map(|lock| lock.handle));
+            Namespace::cancel_listed(namespace, export, this.earlier().map(|(name, _)| name));
         }
         Ok(this)
     }
@@ -61,7 +62,7 @@ impl<'a> Enqueue<'a> {
     /// Makes `local` the client's lock, whatever it had asked for.
     pub fn hand_over(&self, local: LocalLock) -> Result<LockReply> {
         let mut holdings = self.remote.holder.holdings.lock();
-        holdings.record(&local.lock, self.remote.handle)?;
+        holdings.record(&local.lock, &self.remote)?;
         local.lock.state.lock().remote = Some(self.remote.clone());
         Ok(local.lock.reply())
     }
@@ -78,12 +79,12 @@ impl<'a> Enqueue<'a> {
                 let segments = Segments::of(&LockReply::default())?.and(&value)?;
                 return Ok(Response::new(segments).with_count(wire::NO_LOCK));
             }
-            Some(lock) => lock.reply(),
+            Some((_, lock)) => lock.reply(),
             None if self.has(wire::REPLAY) => boxed_with(|| self.restore())?.await?,
             // Such a client could not hear of a later grant.
             None if self.remote.is_revocable => match self.hand_over(self.wait_for_lock().await?) {
                 // Another of its readers was first. Asking again finds that lock.
-                Err(EEXIST) => self.earlier().ok_or(EINPROGRESS)?.reply(),
+                Err(EEXIST) => self.earlier().ok_or(EINPROGRESS)?.1.reply(),
                 reply => reply?,
             },
             None => self.create(|shard, lock| self.ask(shard, lock))?,
@@ -104,8 +105,8 @@ impl<'a> Enqueue<'a> {
     }
 
     /// The lock that an earlier copy of the request has made, unless that is gone.
-    fn earlier(&self) -> Option<Arc<ServerLock>> {
-        self.remote.holder.holdings.lock().find(self.remote.handle)
+    fn earlier(&self) -> Option<(Handle, Arc<ServerLock>)> {
+        self.remote.holder.holdings.lock().find(&self.remote)
     }
 
     async fn wait_for_lock(&self) -> Result<LocalLock> {
@@ -119,9 +120,9 @@ impl<'a> Enqueue<'a> {
         let Description { resource, claim, .. } = self.wanted;
         let lock = ServerLock::new(resource, claim, Some(self.remote.clone()))?;
         let mut holdings = self.remote.holder.holdings.lock();
-        holdings.record(&lock, self.remote.handle)?;
+        holdings.record(&lock, &self.remote)?;
         let placed = place(&mut self.namespace.shard(resource).lock(), &lock);
-        placed.inspect_err(|_| drop(holdings.forget(lock.handle)))?;
+        placed.inspect_err(|_| drop(holdings.forget(self.remote.name())))?;
         Ok(lock.reply())
     }
 

@@ -43,11 +43,7 @@ impl Namespace {
         let petition = Petition {
             namespace: this,
             request,
-            remote: Remote {
-                holder: this.holder(export)?,
-                handle: raw.handles()[0],
-                is_revocable: false,
-            },
+            remote: Remote::new(this.holder(export)?, raw.handles()[0], false),
             wish: Wish { export: export.handle(), file, lock },
             flags: raw.flags.get(),
             was_granted: is_granted,

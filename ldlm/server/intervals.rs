@@ -16,11 +16,11 @@ pub(super) struct Node<T> {
     pub(super) item: T,
     /// May change only while the node is in no tree.
     pub(super) extent: Extent,
-    /// Tells apart, and ranks, nodes that start at the same byte.
-    order: u64,
+    /// Its order tells apart, and ranks, nodes that start at the same byte. That is below 2^56 and
+    /// shares a word with the subtree's height, so that a node with a pointer takes 64 bytes.
+    order_and_height: u64,
     children: [Intervals<T>; 2],
-    /// These three describe the subtree.
-    height: u8,
+    /// These two also describe the subtree.
     last_end: u64,
     first_order: u64,
 }
@@ -28,17 +28,23 @@ pub(super) struct Node<T> {
 impl<T> Node<T> {
     pub(super) fn new(item: T, extent: Extent, order: u64) -> Result<Box<Self>> {
         let children = [Intervals::new(), Intervals::new()];
-        new_box(Self { item, extent, order, children, height: 0, last_end: 0, first_order: 0 })
+        let order_and_height = order << u8::BITS;
+        new_box(Self { item, extent, order_and_height, children, last_end: 0, first_order: 0 })
     }
 
     pub(super) fn key(&self) -> (u64, u64) {
-        (self.extent.start, self.order)
+        (self.extent.start, self.order())
+    }
+
+    fn order(&self) -> u64 {
+        self.order_and_height >> u8::BITS
     }
 
     fn summarise(&mut self) {
-        (self.height, self.last_end, self.first_order) = (1, self.extent.end, self.order);
+        let height = self.children[LOWER].height().max(self.children[HIGHER].height()) + 1;
+        self.order_and_height = (self.order() << u8::BITS) | u64::from(height);
+        (self.last_end, self.first_order) = (self.extent.end, self.order());
         for child in self.children.iter().filter_map(|child| child.0.as_ref()) {
-            self.height = self.height.max(child.height + 1);
             self.last_end = self.last_end.max(child.last_end);
             self.first_order = self.first_order.min(child.first_order);
         }
@@ -99,7 +105,7 @@ impl<T> Intervals<T> {
             if let Some(found) = root.children[HIGHER].find(extent, before, is_wanted) {
                 return Some(found);
             }
-            if root.extent.end >= extent.start && root.order < before && is_wanted(root) {
+            if root.extent.end >= extent.start && root.order() < before && is_wanted(root) {
                 return Some(root);
             }
         }
@@ -131,7 +137,7 @@ impl<T> Intervals<T> {
     }
 
     fn height(&self) -> u8 {
-        self.0.as_ref().map_or(0, |root| root.height)
+        self.0.as_ref().map_or(0, |root| root.order_and_height as u8)
     }
 
     fn remove_root(&mut self) -> Option<Box<Node<T>>> {

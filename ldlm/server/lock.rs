@@ -7,7 +7,8 @@ use crate::{
     wire::{self, Description, LockReply},
     Claim, ResourceName,
 };
-use libcfs::prelude::*;
+use core::sync::atomic::AtomicU64;
+use libcfs::{prelude::*, random_u64};
 use obdclass::Handle;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,19 +30,44 @@ pub(super) struct Remote {
     pub(super) handle: Handle,
     /// The client takes no callbacks, and asks before each use whether it still has the lock.
     pub(super) is_revocable: bool,
+    /// Tells apart the locks that have had one `handle`.
+    salt: u32,
 }
 
+impl Remote {
+    pub(super) fn new(holder: Arc<Holder>, handle: Handle, is_revocable: bool) -> Self {
+        Self { holder, handle, is_revocable, salt: (random_u64() as u32).max(1) }
+    }
+
+    /// The server's name for the lock.
+    pub(super) fn name(&self) -> Handle {
+        Handle(self.holder.names_of(self.handle).start().0 | u64::from(self.salt))
+    }
+}
+
+/// Another lock's wait for a lock.
+pub(super) struct Dispute {
+    pub(super) wanted: Claim,
+    pub(super) since: Instant,
+    /// That of the blocking AST.
+    pub(super) timer: Option<CallbackTimer>,
+}
+
+impl Dispute {
+    pub(super) fn start(wanted: Claim) -> Option<Box<Self>> {
+        new_box(Self { wanted, since: now(), timer: None }).ok()
+    }
+}
+
+/// With its monitor this takes 128 bytes in the kernel, and one more would make that 192.
 pub(super) struct LockState {
     pub(super) phase: Phase,
     pub(super) claim: Claim,
-    /// Its place among the locks of its resource; 0 while it has none.
-    pub(super) order: u64,
     /// `None` while the server itself holds it.
     pub(super) remote: Option<Remote>,
-    /// What is waiting for this lock, and since when.
-    pub(super) wanted: Option<(Claim, Instant)>,
-    /// The timer of the blocking AST.
-    pub(super) timer: Option<CallbackTimer>,
+    pub(super) is_wanted: bool,
+    /// There if it is wanted, unless memory is short.
+    pub(super) dispute: Option<Box<Dispute>>,
     pub(super) has_task: bool,
 }
 
@@ -52,7 +78,11 @@ impl LockState {
 
     /// Whether there is an AST to send, or a cancel to wait for.
     pub(super) fn needs_task(&self) -> bool {
-        self.phase == Phase::Completing || (self.phase == Phase::Granted && self.wanted.is_some())
+        self.phase == Phase::Completing || (self.phase == Phase::Granted && self.dispute.is_some())
+    }
+
+    pub(super) fn timer(&mut self) -> Option<&mut CallbackTimer> {
+        self.dispute.as_mut()?.timer.as_mut()
     }
 
     pub(super) fn belongs_to(&self, export: Handle) -> bool {
@@ -61,8 +91,11 @@ impl LockState {
 }
 
 pub(super) struct ServerLock {
+    /// What events call it, and a client the file lock that it stands in for.
     pub(super) handle: Handle,
     pub(super) resource: ResourceName,
+    /// Its place among the locks of its resource, or 0. The resource's shard guards it.
+    pub(super) order: AtomicU64,
     pub(super) state: Monitor<LockState>,
 }
 
@@ -75,13 +108,12 @@ impl ServerLock {
         let state = new_monitor!(LockState {
             phase: Phase::New,
             claim,
-            order: 0,
             remote,
-            wanted: None,
-            timer: None,
+            is_wanted: false,
+            dispute: None,
             has_task: false,
         })?;
-        new_arc(Self { handle: Handle::random(), resource, state })
+        new_arc(Self { handle: Handle::random(), resource, order: 0.into(), state })
     }
 
     /// The lock as it truly stands, with the flags that say so.
@@ -90,17 +122,18 @@ impl ServerLock {
         // A revocable lock may be gone before its holder hears that it had it.
         let is_granted =
             state.is_granted() || state.remote.as_ref().is_some_and(|remote| remote.is_revocable);
-        let flags = match (is_granted, state.wanted) {
+        let flags = match (is_granted, state.is_wanted) {
             (false, _) => wire::WAITING,
-            (true, None) => wire::CHANGED,
-            (true, Some(_)) => wire::CHANGED | wire::BLOCKED,
+            (true, false) => wire::CHANGED,
+            (true, true) => wire::CHANGED | wire::BLOCKED,
         };
         (flags, Description { resource: self.resource, claim: state.claim, is_granted })
     }
 
     pub(super) fn reply(&self) -> LockReply {
         let (flags, description) = self.describe();
-        LockReply::new(flags, &description, self.handle)
+        let name = self.state.lock().remote.as_ref().map(Remote::name);
+        LockReply::new(flags, &description, name.unwrap_or_default())
     }
 
     pub(super) async fn until_granted(&self) {

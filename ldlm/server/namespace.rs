@@ -7,12 +7,12 @@ use super::{
     contention::{Contention, Thresholds},
     file_table::FileTable,
     holder::Holder,
-    lock::{Phase, ServerLock},
+    lock::{Dispute, Phase, ServerLock},
     resource::{Notice, Resource, Ticket},
 };
 use crate::{
     wire::{LockRequest, ValueBlock},
-    Extent, Ldlm, ResourceName,
+    Claim, Extent, Ldlm, Mode, ResourceName,
 };
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use libcfs::{collections::Map, files::Files, prelude::*, task::Scope, time::sleep};
@@ -122,7 +122,7 @@ impl Namespace {
         resource.visit_blocked(extent, |lock| {
             let mut state = lock.state.lock();
             if state.belongs_to(export.handle()) {
-                state.timer.iter_mut().for_each(|timer| timer.note_progress(now()));
+                state.timer().into_iter().for_each(|timer| timer.note_progress(now()));
                 is_awaited = true;
             }
         });
@@ -223,7 +223,7 @@ impl Namespace {
         added?;
         this.lock_count.fetch_add(1, Relaxed);
         let mut state = lock.state.lock();
-        state.order = ticket.order;
+        lock.order.store(ticket.order, Relaxed);
         if state.phase == Phase::New && state.remote.is_some() {
             state.phase = Phase::Waiting;
         }
@@ -233,19 +233,19 @@ impl Namespace {
     /// Takes `lock` off its resource. Returns since when it had been wanted back, if it was.
     pub(super) fn release(this: &Arc<Self>, lock: &ServerLock) -> Option<Instant> {
         let shard = &mut this.shard(lock.resource).lock().resources;
-        let (claim, order, wanted) = lock.state.update(|state| {
+        let (claim, since) = lock.state.update(|state| {
             state.phase = Phase::Cancelled;
-            let was_held = state.timer.is_some_and(|timer| timer.was_held());
-            (state.claim, state.order, state.wanted.filter(|_| !was_held))
+            let was_held = state.timer().is_some_and(|timer| timer.was_held());
+            (state.claim, state.dispute.as_ref().filter(|_| !was_held).map(|it| it.since))
         });
-        let resource = shard.get_mut(&lock.resource)?;
+        let (resource, order) = (shard.get_mut(&lock.resource)?, lock.order.load(Relaxed));
         if resource.remove(claim, order, |lock, notice| Self::tell(this, lock, notice)) {
             this.lock_count.fetch_sub(1, Relaxed);
         }
         if resource.is_empty() {
             shard.remove(&lock.resource);
         }
-        wanted.map(|(_, since)| since)
+        since
     }
 
     fn tell(this: &Arc<Self>, lock: &Arc<ServerLock>, notice: Notice) {
@@ -256,7 +256,10 @@ impl Namespace {
             Notice::Granted(claim) => (state.phase, state.claim) = (Phase::Completing, claim),
             // A group ends when its members say so.
             Notice::Blocking(_) if state.claim.mode.is_group() => {}
-            Notice::Blocking(wanted) => state.wanted = Some((wanted, now())),
+            Notice::Blocking(_) if state.is_wanted => {}
+            Notice::Blocking(wanted) => {
+                (state.is_wanted, state.dispute) = (true, Dispute::start(wanted));
+            }
         });
         Self::attend(this, lock);
     }
@@ -264,6 +267,11 @@ impl Namespace {
     /// Starts the task that sends the lock's ASTs, if it needs one.
     pub(super) fn attend(this: &Arc<Self>, lock: &Arc<ServerLock>) {
         let mut state = lock.state.lock();
+        if state.is_wanted && state.dispute.is_none() {
+            // There was no memory to note what wants it, so the holder is told the worst.
+            state.dispute = Dispute::start(Claim { mode: Mode::Exclusive, ..state.claim });
+            this.needs_sweep.update(|needed| *needed |= state.dispute.is_none());
+        }
         if let Some(remote) =
             state.remote.as_ref().filter(|_| state.needs_task() && !state.has_task)
         {

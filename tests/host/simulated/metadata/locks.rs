@@ -40,6 +40,20 @@ fn a_create_is_one_rpc_that_leaves_no_lock_and_needs_no_commit_after_anothers() 
 }
 
 #[test]
+fn an_unlink_gives_the_clients_own_lock_back_on_the_way() {
+    let fs = FileSystem::new();
+    let node = fs.client(1);
+    let fid = node.run(|it| async move { make(&it, top("file")).await });
+    assert_eq!((mode_seen_by(&node), &*fs.lock_count()), (Ok(0o644), "1\n"));
+    let rpcs = node.rpcs();
+    node.run(|it| async move { it.unlink(ROOT, top("file"), Some(fid)).await });
+    fs.bench.pass(1);
+    assert_eq!((node.rpcs() - rpcs, &*fs.lock_count()), (1, "0\n"));
+    assert_eq!(super::super::bench::events(&fs.mds, "ast.sent"), []);
+    assert_eq!(mode_seen_by(&node), Err(ENOENT));
+}
+
+#[test]
 fn creates_in_a_directory_call_its_cached_attributes_back_and_all_count() {
     let fs = FileSystem::new();
     let (reader, writer) = (fs.client(1), fs.client(2));
