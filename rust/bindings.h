@@ -8,6 +8,7 @@
 #include <linux/net.h>
 #include <linux/netdevice.h>
 #include <linux/rtnetlink.h>
+#include <linux/sched/isolation.h>
 #include <linux/sched/mm.h>
 #include <linux/statfs.h>
 #include <linux/tcp.h>

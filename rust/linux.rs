@@ -15,13 +15,14 @@ pub(crate) mod page;
 pub mod param;
 pub(crate) mod task;
 
+mod placement;
 mod wait;
 
 /// The bindings that `kernel::bindings` lacks, as listed in `bindings.flags`.
 #[allow(warnings, clippy::all, clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 #[allow(clippy::ptr_as_ptr, clippy::ref_as_ptr, clippy::cast_lossless, unreachable_pub)]
 mod extra {
-    use kernel::bindings::{device, file, inode, module, net, page, sock, task_struct};
+    use kernel::bindings::{cpumask, device, file, inode, module, net, page, sock, task_struct};
     include!(env!("GENERATED_BINDINGS"));
 }
 

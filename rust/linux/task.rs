@@ -2,7 +2,7 @@
 
 //! Tasks as work items, each with a timer that does nothing but queue it.
 
-use super::{bindings, extra};
+use super::{bindings, extra, placement};
 use crate::{
     census::{self, Resource},
     collections::{List, Position},
@@ -38,7 +38,7 @@ pub(super) struct Workqueue(());
 impl Workqueue {
     pub(super) fn create() -> Result<Self> {
         // Writeback depends on tasks, so the queue has a rescuer.
-        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM;
+        let flags = bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_MEM_RECLAIM;
         // SAFETY: The name is a format that takes no arguments.
         let queue = unsafe { bindings::alloc_workqueue_noprof(c"lustre".as_char_ptr(), flags, 0) };
         if queue.is_null() {
@@ -171,9 +171,10 @@ impl Task {
     /// Safe in any context.
     fn queue(task: Arc<Self>) {
         let (work, task) = (task.work.get(), Arc::into_raw(task));
-        let any_cpu = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32;
-        // SAFETY: The queue exists, and the work item takes over the reference to its task.
-        if !unsafe { bindings::queue_work_on(any_cpu, WORKQUEUE.load(Ordering::Acquire), work) } {
+        let cpu = placement::choose() as i32;
+        // SAFETY: The queue exists, and the work item takes over the reference to its task. If the
+        // CPU has gone offline meanwhile, another one runs it.
+        if !unsafe { bindings::queue_work_on(cpu, WORKQUEUE.load(Ordering::Acquire), work) } {
             // SAFETY: The item was queued already, so the reference is still ours.
             drop(unsafe { Arc::from_raw(task) });
         }
@@ -193,6 +194,7 @@ impl Task {
     unsafe extern "C" fn run(work: *mut bindings::work_struct) {
         // SAFETY: This takes over the reference that the work item owned.
         let task = unsafe { Arc::from_raw(container_of!(Opaque::cast_from(work), Self, work)) };
+        placement::note_start();
         // SAFETY: Reclaim that our allocations start must not call a file system that waits for us.
         let outer_scope = unsafe { extra::memalloc_nofs_save() };
         // SAFETY: This is the work item.
