@@ -279,6 +279,18 @@ impl Connection {
         }
     }
 
+    /// The same, if that needs no wait.
+    pub fn ready_message(&self) -> Option<Transmit> {
+        while self.role == Role::Both && self.peer.queued() > 0 {
+            let credits = [self.peer.credits.try_acquire()?, self.interface.credits.try_acquire()?];
+            let message = self.peer.queue.lock().messages.pop_front()?;
+            if message.is_wanted() {
+                return Some(Transmit::new(message, credits));
+            }
+        }
+        None
+    }
+
     /// Finds room for the payload that follows `header`. On a router this waits for a buffer, and
     /// so slows the sender down. An error means that the connection must end.
     pub fn receive(&self, header: Header) -> impl Future<Output = Result<Incoming>> + '_ {

@@ -3,9 +3,9 @@
 //! TCP sockets and network interfaces.
 
 use crate::{
-    payload::{Buffer, Chunk, Payload},
+    payload::{Buffer, Payload},
     prelude::*,
-    time::within,
+    time::before,
 };
 
 pub use crate::platform::net::{interfaces, Listener, Stream};
@@ -63,18 +63,22 @@ impl Stream {
         Ok(())
     }
 
-    /// Fills `buffer`, unless some page of it takes longer than `patience`.
+    /// Fills `buffer` from `offset` on, unless some page of it takes longer than `patience`.
     pub async fn read_buffer(
         &self,
         buffer: &mut Buffer,
+        mut offset: usize,
         patience: Duration,
         progress: impl Fn(),
     ) -> Result {
-        let mut offset = 0;
         while offset < buffer.len() {
-            let chunk = buffer.chunk_mut(offset)?;
-            offset += chunk.len();
-            within(patience, self.read_exact(chunk)).await??;
+            let (goal, deadline) = (offset + buffer.chunk_mut(offset)?.len(), now() + patience);
+            while offset < goal {
+                match before(deadline, self.read_part(buffer, offset)).await?? {
+                    0 => return Err(ECONNRESET),
+                    count => offset += count,
+                }
+            }
             progress();
         }
         Ok(())
@@ -91,15 +95,9 @@ impl Stream {
     /// Sends all of `payload`. Its pages go to the network stack by reference.
     pub async fn write_payload(&self, payload: &Payload) -> Result {
         let mut sent = 0;
-        loop {
-            let Some(Chunk { bytes, page }) = payload.chunk_at(sent) else { return Ok(()) };
-            let more = sent + bytes.len() < payload.len();
-            sent += match page {
-                Some((page, start)) => {
-                    self.write_page(page, start..start + bytes.len(), more).await?
-                }
-                None => self.write(bytes, more).await?,
-            };
+        while sent < payload.len() {
+            sent += self.write_part(payload, sent).await?;
         }
+        Ok(())
     }
 }

@@ -43,16 +43,24 @@ impl Buffer {
 
     /// The contiguous bytes that start at `offset`; none at the end.
     pub fn chunk_mut(&mut self, offset: usize) -> Result<&mut [u8]> {
-        let left = self.len().saturating_sub(offset);
-        let chunk = match self {
-            _ if left == 0 => &mut [],
-            Self::Bytes(bytes) => &mut bytes[offset..],
+        self.chunks_mut(offset).next().unwrap_or(Ok(&mut []))
+    }
+
+    /// The contiguous parts from `offset` on, in order.
+    #[inline]
+    pub(crate) fn chunks_mut(&mut self, offset: usize) -> impl Iterator<Item = Result<&mut [u8]>> {
+        let end = self.len();
+        let (bytes, pages) = match self {
+            _ if offset >= end => (None, &mut [][..]),
+            Self::Bytes(bytes) => (Some(Ok(&mut bytes[offset..])), &mut [][..]),
             Self::Pages(pages, _) => {
-                &mut pages[offset / PAGE_SIZE].bytes_mut()?[offset % PAGE_SIZE..]
+                (None, &mut pages[offset / PAGE_SIZE..end.div_ceil(PAGE_SIZE)])
             }
         };
-        let len = chunk.len().min(left);
-        Ok(&mut chunk[..len])
+        let starts = (offset / PAGE_SIZE..).map(|index| index * PAGE_SIZE);
+        bytes.into_iter().chain(pages.iter_mut().zip(starts).map(move |(page, start)| {
+            Ok(&mut page.bytes_mut()?[offset.saturating_sub(start)..PAGE_SIZE.min(end - start)])
+        }))
     }
 
     /// Overwrites bytes from `offset` on with as much of `source` as fits.

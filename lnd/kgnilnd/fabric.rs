@@ -86,6 +86,6 @@ impl Channel {
         patience: Duration,
         progress: impl Fn(),
     ) -> Result {
-        self.0.read_buffer(buffer, patience, progress).await
+        self.0.read_buffer(buffer, 0, patience, progress).await
     }
 }

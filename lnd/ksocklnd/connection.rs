@@ -4,6 +4,7 @@
 
 use crate::{
     params::Params,
+    reader::Reader,
     wire::{Frame, Hello},
 };
 use core::convert::Infallible;
@@ -17,12 +18,14 @@ use libcfs::{
 };
 use lnet::{
     driver::{Connection, Interface, Role, Transmit},
-    wire::Header,
+    wire::{Header, RawHeader},
 };
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
+use zerocopy::IntoBytes;
 
 /// Messages in a row before other tasks get a turn.
 const BATCH: usize = 16;
+/// A payload up to this long is copied, so that it can share a call with other messages.
+const SMALL_PAYLOAD: usize = 2048;
 /// A peer that asks for echoes and reads none of them is broken.
 const MAX_OWED_ECHOES: usize = 4096;
 
@@ -46,20 +49,24 @@ pub(crate) fn start(
     interface.tasks().spawn(Session { stream, connection, params, owed_echoes }.run())
 }
 
-/// Reads one structure of the wire format.
-pub(crate) async fn read_layout<T: FromBytes + IntoBytes>(stream: &Stream) -> Result<T> {
-    let mut layout = <T as FromZeros>::new_zeroed();
-    stream.read_exact(layout.as_mut_bytes()).await?;
-    Ok(layout)
+fn is_small(message: &Transmit) -> bool {
+    message.payload().len() <= SMALL_PAYLOAD
 }
 
-/// What goes before the payload of a message.
-fn prefix_of(header: &Header) -> [u8; 96] {
-    let (frame, mut prefix) = (Frame::MESSAGE.encode(), [0; 96]);
-    let (start, end) = prefix.split_at_mut(size_of_val(&frame));
-    start.copy_from_slice(frame.as_bytes());
-    end.copy_from_slice(header.encode().as_bytes());
-    prefix
+/// All of `messages`, but for a payload that is not small. Only the last can have one.
+fn pack(messages: &[Transmit]) -> Result<Vec<u8>> {
+    let frame = Frame::MESSAGE.encode();
+    let copied = messages.iter().filter(|it| is_small(it)).map(|it| it.payload().len());
+    let prefixes = messages.len() * (size_of_val(&frame) + size_of::<RawHeader>());
+    let mut bytes = Vec::with_capacity(prefixes + copied.sum::<usize>())?;
+    for message in messages {
+        bytes.extend_from_slice(frame.as_bytes())?;
+        bytes.extend_from_slice(message.header().encode().as_bytes())?;
+        if is_small(message) {
+            message.payload().chunks().try_for_each(|it| bytes.extend_from_slice(it.bytes))?;
+        }
+    }
+    Ok(bytes)
 }
 
 impl Session {
@@ -76,26 +83,25 @@ impl Session {
     }
 
     async fn receive_all(&self) -> Result<Infallible> {
+        let mut reader = Reader::new(&self.stream)?;
         loop {
             for _ in 0..BATCH {
-                let frame = Frame::decode(&read_layout(&self.stream).await?)?;
+                let frame = Frame::decode(&reader.layout().await?)?;
                 self.connection.note_alive();
                 if frame.has_message {
                     // On the heap, so that an idle connection is small.
-                    boxed(self.receive_message(frame.cookie))?.await?;
+                    boxed(self.receive_message(&mut reader, frame.cookie))?.await?;
                 }
             }
             yield_now().await;
         }
     }
 
-    async fn receive_message(&self, cookie: u64) -> Result {
+    async fn receive_message(&self, reader: &mut Reader<'_>, cookie: u64) -> Result {
         let patience = self.params.patience();
-        let header = Header::decode(&within(patience, read_layout(&self.stream)).await??)?;
+        let header = Header::decode(&within(patience, reader.layout()).await??)?;
         let mut incoming = self.connection.receive(header).await?;
-        self.stream
-            .read_buffer(incoming.buffer(), patience, || self.connection.note_alive())
-            .await?;
+        reader.fill(incoming.buffer(), patience, || self.connection.note_alive()).await?;
         incoming.deliver();
         if cookie == 0 {
             return Ok(());
@@ -119,7 +125,7 @@ impl Session {
                     Either::First(frame) => {
                         self.stream.write_all(frame.encode().as_bytes(), false).await?;
                     }
-                    Either::Second(message) => self.send_message(message).await?,
+                    Either::Second(message) => self.send_with_followers(message).await?,
                 }
             }
             yield_now().await;
@@ -138,10 +144,20 @@ impl Session {
         }
     }
 
-    async fn send_message(&self, message: Transmit) -> Result {
-        self.stream.write_all(&prefix_of(message.header()), !message.payload().is_empty()).await?;
-        self.stream.write_payload(message.payload()).await?;
-        message.sent();
+    /// The messages that are ready behind `first` go with it, and so can share its segments.
+    async fn send_with_followers(&self, first: Transmit) -> Result {
+        let follower = |last: &Transmit| is_small(last).then(|| self.connection.ready_message())?;
+        let (mut messages, mut next) = (Vec::new(), Some(first));
+        while let Some(message) = next {
+            next = Some(&message).filter(|_| messages.len() + 1 < BATCH).and_then(follower);
+            messages.push(message)?;
+        }
+        let large = messages.last().filter(|it| !is_small(it));
+        self.stream.write_all(&pack(&messages)?, large.is_some()).await?;
+        if let Some(message) = large {
+            self.stream.write_payload(message.payload()).await?;
+        }
+        messages.into_iter().for_each(Transmit::sent);
         Ok(())
     }
 }

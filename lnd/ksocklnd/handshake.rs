@@ -3,7 +3,7 @@
 //! Both sides of making a connection.
 
 use crate::{
-    connection::{self, read_layout},
+    connection,
     params::Params,
     wire::{ConnectRequest, Hello, Purpose},
 };
@@ -16,7 +16,7 @@ use lnet::{
     driver::{Interface, Role},
     Lnet, Nid,
 };
-use zerocopy::IntoBytes;
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 fn hello(interface: &Interface, destination: Nid, purpose: Purpose) -> Hello {
     Hello { source: interface.nid(), destination, incarnation: interface.incarnation(), purpose }
@@ -73,4 +73,11 @@ pub(crate) async fn answer(
         EPROTO => "its NID cannot be a neighbour of ours",
         _ => "there is no room for it",
     })
+}
+
+/// Reads one structure of the wire format, and nothing behind it.
+async fn read_layout<T: FromBytes + IntoBytes>(stream: &Stream) -> Result<T> {
+    let mut layout = <T as FromZeros>::new_zeroed();
+    stream.read_exact(layout.as_mut_bytes()).await?;
+    Ok(layout)
 }

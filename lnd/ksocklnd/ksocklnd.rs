@@ -10,6 +10,7 @@ mod acceptor;
 mod connection;
 mod handshake;
 mod params;
+mod reader;
 
 use acceptor::Acceptor;
 use libcfs::{

@@ -10,12 +10,11 @@ use super::{
 use crate::{
     census::{self, Resource},
     net::{Interface, SocketAddrV4},
-    payload::Page,
+    payload::{Buffer, Payload},
     prelude::*,
 };
 use std::{
     future::{poll_fn, Future},
-    ops::Range,
     task::Poll,
 };
 
@@ -122,13 +121,18 @@ impl Stream {
     }
 
     #[inline]
-    pub(crate) fn write_page<'a>(
+    pub(crate) async fn read_part(&self, buffer: &mut Buffer, offset: usize) -> Result<usize> {
+        self.read(buffer.chunk_mut(offset)?).await
+    }
+
+    #[inline]
+    pub(crate) fn write_part<'a>(
         &'a self,
-        page: &'a Page,
-        range: Range<usize>,
-        more: bool,
+        payload: &'a Payload,
+        offset: usize,
     ) -> impl Future<Output = Result<usize>> + 'a {
-        self.write(&page.bytes()[range], more)
+        let bytes = payload.chunk_at(offset).map_or(&[][..], |chunk| chunk.bytes);
+        self.write(bytes, offset + bytes.len() < payload.len())
     }
 }
 

@@ -2,13 +2,14 @@
 
 //! Kernel TCP sockets that never block, in the initial network namespace.
 
-use super::{bindings, extra, page::Page, wait::WhenReady};
+use super::{bindings, extra, wait::WhenReady};
 use crate::{
     census::{self, Resource},
     net::{Interface, Ipv4Addr, SocketAddrV4},
+    payload::{Buffer, Chunk, Payload},
     prelude::*,
 };
-use core::{ffi::CStr, ops::Range, ptr};
+use core::{ffi::CStr, ptr};
 use kernel::{
     ffi::{c_int, c_ulong, c_void},
     types::Opaque,
@@ -17,6 +18,8 @@ use kernel::{
 const ADDRESS_LEN: c_int = size_of::<extra::sockaddr_in>() as c_int;
 const IPPROTO_TCP: c_int = 6;
 const ITER_SOURCE: u32 = 1;
+/// The pages of one call, which are listed on the stack.
+const VECTORS: usize = 32;
 
 /// The machine's interfaces.
 pub fn interfaces() -> Result<Vec<Interface>> {
@@ -262,25 +265,59 @@ impl Stream {
         self.0.when_ready(bindings::POLLOUT, send).await
     }
 
-    pub(crate) async fn write_page(
-        &self,
-        page: &Page,
-        range: Range<usize>,
-        more: bool,
-    ) -> Result<usize> {
-        let len = page.bytes().get(range.clone()).ok_or(EINVAL)?.len();
-        let send = |socket: &Socket| {
-            let msg_flags = send_flags(more) | bindings::MSG_SPLICE_PAGES;
-            let mut header = bindings::msghdr { msg_flags, ..Default::default() };
-            let (bv_len, bv_offset) = (len as u32, range.start as u32);
-            let vector = bindings::bio_vec { bv_page: page.as_ptr(), bv_len, bv_offset };
-            // SAFETY: The socket is alive, and the one vector lies within the page. The stack takes
-            // a count of its own on the page, and only reads it.
-            byte_count(unsafe {
-                bindings::iov_iter_bvec(&mut header.msg_iter, ITER_SOURCE, &vector, 1, len);
-                bindings::sock_sendmsg(socket.0, &mut header)
-            })
-        };
-        self.0.when_ready(bindings::POLLOUT, send).await
+    /// As [`Self::read`], into `buffer` from `offset` on.
+    pub(crate) async fn read_part(&self, buffer: &mut Buffer, offset: usize) -> Result<usize> {
+        self.0.when_ready(bindings::POLLIN, |socket| socket.scatter(buffer, offset)).await
+    }
+
+    /// As [`Self::write`], from `offset` on. Pages go to the network stack by reference.
+    pub(crate) async fn write_part(&self, payload: &Payload, offset: usize) -> Result<usize> {
+        match payload.chunk_at(offset) {
+            Some(Chunk { bytes, page: None }) => self.write(bytes, false).await,
+            _ => self.0.when_ready(bindings::POLLOUT, |it| it.splice(payload, offset)).await,
+        }
+    }
+}
+
+impl Socket {
+    #[inline(never)]
+    fn scatter(&self, buffer: &mut Buffer, offset: usize) -> Result<usize> {
+        let (mut vectors, mut count, mut len) = ([bindings::kvec::default(); VECTORS], 0, 0);
+        for (vector, chunk) in vectors.iter_mut().zip(buffer.chunks_mut(offset)) {
+            let chunk = chunk?;
+            *vector = bindings::kvec { iov_base: chunk.as_mut_ptr().cast(), iov_len: chunk.len() };
+            (count, len) = (count + 1, len + chunk.len());
+        }
+        let (mut header, flags) = (bindings::msghdr::default(), bindings::MSG_DONTWAIT as c_int);
+        // SAFETY: The socket is alive, and that many vectors describe parts of `buffer`.
+        byte_count(unsafe {
+            bindings::kernel_recvmsg(self.0, &mut header, vectors.as_mut_ptr(), count, len, flags)
+        })
+    }
+
+    #[inline(never)]
+    fn splice(&self, payload: &Payload, offset: usize) -> Result<usize> {
+        let (mut vectors, mut count, mut len) = ([bindings::bio_vec::default(); VECTORS], 0, 0);
+        for vector in &mut vectors {
+            let chunk = payload.chunk_at(offset + len);
+            let Some(Chunk { bytes, page: Some((page, start)) }) = chunk else { break };
+            let (bv_len, bv_offset) = (bytes.len() as u32, start as u32);
+            *vector = bindings::bio_vec { bv_page: page.as_ptr(), bv_len, bv_offset };
+            (count, len) = (count + 1, len + bytes.len());
+        }
+        let msg_flags = send_flags(offset + len < payload.len()) | bindings::MSG_SPLICE_PAGES;
+        let mut header = bindings::msghdr { msg_flags, ..Default::default() };
+        // SAFETY: The socket is alive, and each of that many vectors lies within its page. The stack
+        // takes a count of its own on a page, and only reads it.
+        byte_count(unsafe {
+            bindings::iov_iter_bvec(
+                &mut header.msg_iter,
+                ITER_SOURCE,
+                vectors.as_ptr(),
+                count,
+                len,
+            );
+            bindings::sock_sendmsg(self.0, &mut header)
+        })
     }
 }
