@@ -29,6 +29,7 @@ pub static MODULES: &[&ModuleInfo] = &[
     &ksocklnd::MODULE,
     &ko2iblnd::MODULE,
     &kgnilnd::MODULE,
+    &lnet_load::MODULE,
     &obdclass::MODULE,
     &ptlrpc::MODULE,
     &ldlm::MODULE,

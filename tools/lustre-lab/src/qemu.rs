@@ -4,6 +4,7 @@
 
 pub mod agent;
 
+mod cable;
 mod command;
 mod drive;
 mod guest;

@@ -34,6 +34,8 @@ const SHOWN_LINES: usize = 80;
 pub(super) struct Nic {
     pub(super) mac: [u8; 6],
     pub(super) socket: PathBuf,
+    /// Whether it waits there for the other end.
+    pub(super) listens: bool,
 }
 
 pub(super) struct GuestSpec {
@@ -68,11 +70,12 @@ impl Guest {
         qemu.args(["-qmp", &format!("unix:{},server=on,wait=off", escaped(&path("monitor")))]);
         qemu.args(["-serial", "chardev:console", "-device", "virtio-serial"]);
         qemu.args(["-device", "virtserialport,chardev=agent,nr=1"]);
-        for (index, Nic { mac, socket }) in spec.nics.iter().enumerate() {
+        for (index, Nic { mac, socket, listens }) in spec.nics.iter().enumerate() {
             let (mac, socket) = (mac.map(|byte| format!("{byte:02x}")).join(":"), escaped(socket));
+            let server = if *listens { "on" } else { "off" };
             qemu.args([
                 "-netdev",
-                &format!("stream,id=net{index},server=off,addr.type=unix,addr.path={socket}"),
+                &format!("stream,id=net{index},server={server},addr.type=unix,addr.path={socket}"),
             ]);
             qemu.args([
                 "-device",
@@ -164,6 +167,13 @@ impl Guest {
             Err(RecvTimeoutError::Timeout) => Err(self.failure("does not answer")),
             Err(RecvTimeoutError::Disconnected) => Err(self.failure("has died")),
         }
+    }
+
+    pub(super) fn cpu_time(&self) -> Result<Duration> {
+        let status = fs::read_to_string(format!("/proc/{}/stat", self.qemu.id()))?;
+        // The times in user and in kernel mode, in hundredths of a second.
+        let times = status.split(' ').skip(13).take(2).map(str::parse::<u64>);
+        Ok(Duration::from_millis(times.sum::<Result<u64, _>>()? * 10))
     }
 
     pub(super) fn is_frozen(&self) -> bool {

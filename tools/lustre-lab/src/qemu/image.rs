@@ -5,28 +5,45 @@
 use anyhow::{ensure, Context, Result};
 use std::{env, fs, path::PathBuf, process::Command};
 
-/// A guest stops at the first oops, warning or hung task, so that none can go unnoticed. The HPET
-/// runs at exactly the host's rate, which lets the lab compare the guests' clocks.
+/// A guest stops at the first oops, warning or hung task, so that none can go unnoticed.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disable=1 \
-    mitigations=off no_timer_check clocksource=hpet cryptomgr.notests \
+    mitigations=off no_timer_check cryptomgr.notests \
     panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1";
 
 const SLAB_CHECKS: &str = "slub_debug=FZP,kmalloc-* hash_pointers=always";
+/// It runs at exactly the host's rate, which lets the lab compare the guests' clocks.
+const EXACT_CLOCK: &str = "clocksource=hpet";
+/// As cheap to read as a real machine's.
+const FAST_CLOCK: &str = "clocksource=tsc tsc=reliable";
+/// What real Lustre needs.
+const LARGE_MEMORY_MIB: u32 = 3072;
 
 /// A kernel, an initramfs, and the directories that make up a guest's files.
 pub struct Image {
     directory: PathBuf,
     /// The kernel's release.
     pub release: String,
-    /// Real Lustre needs more memory, and is not to be slowed down by checks that are meant for us.
     is_peer: bool,
     checks_slabs: bool,
+    clock: &'static str,
+    memory_mib: u32,
+    cpus: u32,
 }
 
 impl Image {
     /// The same for a benchmark, in which the checks would take more time than the work.
     pub fn without_slab_checks(self) -> Self {
         Self { checks_slabs: false, ..self }
+    }
+
+    /// The same on a machine that is the same for ours and for real Lustre.
+    pub fn for_benchmark(self) -> Self {
+        Self { clock: FAST_CLOCK, memory_mib: LARGE_MEMORY_MIB, ..self.without_slab_checks() }
+    }
+
+    /// The same with that many CPUs.
+    pub fn with_cpus(self, cpus: u32) -> Self {
+        Self { cpus, ..self }
     }
 
     /// The image that `LUSTRE_LAB_IMAGE` names.
@@ -46,7 +63,10 @@ impl Image {
 
     fn at(directory: PathBuf, is_peer: bool) -> Result<Self> {
         let release = fs::read_to_string(directory.join("release"))?.trim().into();
-        Ok(Self { directory, release, is_peer, checks_slabs: !is_peer })
+        // Real Lustre is not to be slowed down by checks that are meant for us.
+        let (memory_mib, checks_slabs) = (if is_peer { LARGE_MEMORY_MIB } else { 512 }, !is_peer);
+        let (clock, cpus) = (EXACT_CLOCK, 1);
+        Ok(Self { directory, release, is_peer, checks_slabs, clock, memory_mib, cpus })
     }
 
     /// A command that boots the image with no devices but its files.
@@ -62,10 +82,10 @@ impl Image {
             "-display",
             "none",
         ]);
-        let memory = if self.is_peer { "3072" } else { "512" };
+        let [memory, cpus] = [self.memory_mib, self.cpus].map(|it| it.to_string());
         let checks = if self.checks_slabs { SLAB_CHECKS } else { "" };
-        qemu.args(["-accel", "tcg", "-cpu", "max", "-m", memory]);
-        qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {checks}")]);
+        qemu.args(["-accel", "tcg", "-cpu", "max", "-m", &memory, "-smp", &cpus]);
+        qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {} {checks}", self.clock)]);
         qemu.arg("-kernel").arg(self.directory.join("vmlinuz"));
         qemu.arg("-initrd").arg(self.directory.join("initramfs"));
         let shares = [("root", "root"), ("installed", "installed"), ("checkout", "checkout")];

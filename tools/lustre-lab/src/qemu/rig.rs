@@ -3,6 +3,7 @@
 //! Guests that a test wires up and drives with shell commands.
 
 use super::{
+    cable::Cables,
     guest::{Guest, GuestSpec},
     switch::Switch,
     Drive, Image,
@@ -21,6 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(240);
 /// A switch with any number of separate wires.
 pub struct Rig {
     switch: Switch,
+    /// If these are used instead.
+    cables: Option<Cables>,
     guests: Cell<usize>,
 }
 
@@ -36,13 +39,21 @@ pub struct Host {
 impl Rig {
     /// With `pcap`, all frames will be saved there.
     pub fn new(pcap: Option<&Path>) -> Result<Self> {
-        Ok(Self { switch: Switch::new(pcap)?, guests: Cell::new(0) })
+        Ok(Self { switch: Switch::new(pcap)?, cables: None, guests: Cell::new(0) })
+    }
+
+    /// For a benchmark: a wire joins its first guest with one other, and nobody can be isolated.
+    pub fn with_cables() -> Result<Self> {
+        Ok(Self { cables: Some(Cables::new()?), ..Self::new(None)? })
     }
 
     /// Starts to boot a guest. Each of `ports` is a wire, and an address such as `10.0.0.1/24`.
     pub fn boot(&self, image: &Image, name: &str, ports: &[(usize, &str)]) -> Result<Host> {
         let id = self.guests.replace(self.guests.get() + 1);
-        let nics = (0..).zip(ports).map(|(index, port)| self.switch.plug(id, index, port.0));
+        let nics = (0..).zip(ports).map(|(index, port)| match &self.cables {
+            Some(cables) => cables.plug(id, index, port.0),
+            None => self.switch.plug(id, index, port.0),
+        });
         let spec = GuestSpec {
             name: name.into(),
             nics: nics.collect::<Result<_>>()?,
@@ -83,6 +94,11 @@ impl Host {
                 Err(_) => thread::sleep(Duration::from_millis(500)),
             }
         }
+    }
+
+    /// What its emulator has used so far.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        self.guest.cpu_time()
     }
 
     /// Pulls the cable of `eth{index}`, or plugs it in again.

@@ -20,6 +20,8 @@ use tempfile::TempDir;
 
 /// Frames that wait for a slow guest. Like a real switch, this one drops the rest.
 const QUEUE: usize = 4096;
+/// Frames that go to a guest in one system call.
+const BATCH: usize = 32;
 const MAX_FRAME: usize = 70_000;
 
 type Mac = [u8; 6];
@@ -39,7 +41,7 @@ struct Fabric {
     capture: Option<Capture>,
 }
 
-fn mac_of(node: NodeId, index: u8) -> Mac {
+pub(super) fn mac_of(node: NodeId, index: u8) -> Mac {
     [0x52, 0x54, 0, 0, node as u8, index]
 }
 
@@ -84,9 +86,15 @@ impl Shared {
     fn serve(&self, jack: Jack, stream: UnixStream) -> Result<()> {
         let ((queue, frames), mut output) =
             (mpsc::sync_channel::<Vec<u8>>(QUEUE), stream.try_clone()?);
-        thread::spawn(move || frames.iter().try_for_each(|frame| output.write_all(&frame)));
+        thread::spawn(move || {
+            frames.iter().try_for_each(|mut batch| {
+                frames.try_iter().take(BATCH).for_each(|frame| batch.extend_from_slice(&frame));
+                output.write_all(&batch)
+            })
+        });
         self.lock().ports.insert(jack.mac, (jack, queue));
-        let (mut input, mut length, mut frame) = (BufReader::new(stream), [0; 4], Vec::new());
+        let mut input = BufReader::with_capacity(MAX_FRAME, stream);
+        let (mut length, mut frame) = ([0; 4], Vec::new());
         loop {
             input.read_exact(&mut length)?;
             let length = u32::from_be_bytes(length) as usize;
@@ -123,7 +131,7 @@ impl Switch {
         let _ = std::fs::remove_file(&socket);
         let (listener, fabric) = (UnixListener::bind(&socket)?, self.fabric.clone());
         thread::spawn(move || fabric.serve(jack, listener.accept()?.0));
-        Ok(Nic { mac: jack.mac, socket })
+        Ok(Nic { mac: jack.mac, socket, listens: false })
     }
 
     pub(super) fn set_isolated(&self, node: NodeId, isolated: bool) {
