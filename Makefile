@@ -6,11 +6,12 @@
 # make tools_install     installs the tools in $(DESTDIR)$(PREFIX)
 # make demo              takes five guests through four faults
 # make test              runs every check
+# make bench             measures the modules in guests; with LUSTRE_PEER=DIR, beside real Lustre's
 
 PREFIX ?= /usr/local
 CARGO ?= cargo
 
-.PHONY: all modules tools modules_install tools_install demo test clean
+.PHONY: all modules tools modules_install tools_install demo test bench clean
 
 all: modules tools
 
@@ -51,6 +52,10 @@ demo:
 
 test:
 	@scripts/test
+
+bench:
+	@scripts/bench
+	@scripts/count-instructions operations >&2
 
 clean:
 	rm -rf build

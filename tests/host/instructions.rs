@@ -2,19 +2,22 @@
 
 //! The work whose instructions `scripts/count-instructions` counts, under Callgrind.
 //!
-//! It takes `locks N` or `exports N`, and does [`OPERATIONS`] of the measured kind.
+//! It takes `locks`, `exports`, `routes` or `files` and how many there are, and does [`OPERATIONS`].
 
 use ldlm::{wire::ValueBlock, Claim, Extent, Mode, Namespace, ResourceName, ResourceOwner};
 use libcfs::{
     error::Result,
     host::{Machine, World},
     module,
-    task::Scope,
+    task::{block_on, Scope},
     time::Duration,
 };
 use obdclass::Uuid;
 use ptlrpc::{
-    wire::{ost, Opcode},
+    wire::{
+        mds::{mode, Credentials, Fid, Place},
+        ost, Opcode,
+    },
     Import, ImportObserver, ImportSpec,
 };
 use std::{env, process, sync::Arc};
@@ -49,8 +52,10 @@ fn measure(work: impl FnOnce()) -> ! {
     process::exit(0)
 }
 
-fn machine(world: &World, address: &str, module: &str) -> Machine {
-    let machine = world.add_machine(&[address.parse().unwrap()]);
+fn machine(world: &World, addresses: &[&str], lnet: &[(&str, &str)], module: &str) -> Machine {
+    let addresses: Vec<_> = addresses.iter().map(|it| it.parse().unwrap()).collect();
+    let machine = world.add_machine(&addresses);
+    lnet.iter().for_each(|(name, value)| machine.add_option("lnet", name, value));
     machine.modprobe(module).unwrap();
     machine
 }
@@ -98,7 +103,7 @@ fn ping(world: &World, count: u64) -> ! {
         import
     };
     let imports: Vec<_> = (0..count).map(connect).collect();
-    world.run_for(MOMENT);
+    world.run_for(MOMENT * 10);
     assert!(imports.iter().all(|import| import.state_name() == "FULL"));
     measure(|| {
         let mut random = fastrand::Rng::with_seed(1);
@@ -109,13 +114,59 @@ fn ping(world: &World, count: u64) -> ! {
     })
 }
 
+fn object_server(world: &World, lnet: &[(&str, &str)]) -> Machine {
+    let server = machine(world, &["10.16.0.1"], lnet, "ost");
+    server.write("/sys/fs/lustre/obdfilter/start", TARGET).unwrap();
+    server
+}
+
+/// A client pings a target through a router, and both have routes to `count` nets.
+fn ping_through_router(world: &World, count: u64) -> ! {
+    let nets = [("networks", "tcp(eth0),tcp1(eth1)"), ("forwarding", "enabled")];
+    let _router = machine(world, &["10.16.0.9", "10.17.0.9"], &nets, "ptlrpc");
+    let _server = object_server(world, &[("routes", &format!("tcp[1-{count}] 10.16.0.9@tcp"))]);
+    let routes = format!("tcp[0,2-{count}] 10.17.0.9@tcp1");
+    let options = [("networks", "tcp1"), ("routes", &routes)];
+    machine(world, &["10.17.0.1"], &options, "ptlrpc").enter(|| ping(world, 1))
+}
+
+/// A directory has `count` files. An operation makes another, looks it up and removes it.
+fn make_files(world: &World, count: u64) -> ! {
+    let server = machine(world, &["10.16.0.1"], &[], "mdt");
+    server.write("/sys/fs/lustre/mdt/start", "lustre-MDT0000").unwrap();
+    let node = machine(world, &["10.16.2.1"], &[], "mdc");
+    node.write("/sys/fs/lustre/mdc/start", "a-mdc lustre-MDT0000 10.16.0.1@tcp").unwrap();
+    let make = |numbers: std::ops::Range<u64>, are_kept: bool| {
+        let client = module::find::<mdc::Clients>().unwrap().find("a-mdc").unwrap();
+        let work = async move {
+            for name in numbers.map(|number| number.to_string()) {
+                let place = Place { directory: Fid::ROOT, name: name.as_bytes() };
+                let file = client.mknod(&Credentials::ROOT, place, mode::REGULAR, 0).await.unwrap();
+                if !are_kept {
+                    client.lookup(&Credentials::ROOT, place).await.unwrap();
+                    client.unlink(&Credentials::ROOT, place, Some(file.fid)).await.unwrap();
+                }
+            }
+        };
+        block_on(work).unwrap();
+    };
+    node.enter(|| {
+        make(0..count, true);
+        measure(|| make(count..count + OPERATIONS, false))
+    })
+}
+
 fn main() {
     let arguments: Vec<_> = env::args().collect();
-    let (world, count) = (World::new(1, lustre_lab::MODULES), arguments[2].parse().unwrap());
-    let server = machine(&world, "10.16.0.1", "ost");
-    if arguments[1] == "locks" {
-        server.enter(|| check_conflicts(count));
+    let (world, count) = (&World::new(1, lustre_lab::MODULES), arguments[2].parse().unwrap());
+    match &*arguments[1] {
+        "locks" => machine(world, &["10.16.0.1"], &[], "ost").enter(|| check_conflicts(count)),
+        "exports" => {
+            let _server = object_server(world, &[]);
+            machine(world, &["10.16.2.1"], &[], "ptlrpc").enter(|| ping(world, count))
+        }
+        "routes" => ping_through_router(world, count),
+        "files" => make_files(world, count),
+        other => panic!("there is no work called {other}"),
     }
-    server.write("/sys/fs/lustre/obdfilter/start", TARGET).unwrap();
-    machine(&world, "10.16.2.1", "ptlrpc").enter(|| ping(&world, count));
 }
