@@ -38,6 +38,20 @@ test_the_router_pinger_takes_a_dead_router_out() {
 	refused 'No route to host' lctl ping 192.0.2.9@tcp1
 }
 
+test_the_load_generator_completes_each_kind_of_request() {
+	local kind load=/sys/kernel/debug/lnet_load
+	modprobe lnet_load
+	refused 'Invalid argument' write $load/start '192.0.2.1@tcp ping 65'
+	logged '1 to 64 requests in flight'
+	for kind in ping write read; do
+		write $load/start "192.0.2.1@tcp $kind 2"
+		refused 'busy' write $load/start "192.0.2.1@tcp $kind 2"
+		eventually grep -qE 'completed=[0-9]{2,} failed=0' $load/counts
+		write $load/stop ''
+		same '' cat $load/counts
+	done
+}
+
 is_logged() { (logged "$1") >/dev/null; }
 
 test_an_unprivileged_port_is_refused() {
