@@ -201,8 +201,23 @@ fn a_lookup_that_misses_a_change_whether_or_not_that_was_synced() {
         let mut history = outcome.history.clone();
         history[index].what = What::LookupEnd { stamp: 0 };
         let violations = check(&outcome.scenario.topology, &history);
-        assert_eq!(violations.len(), 1, "{:?}", history[index]);
-        rules.insert(violations[0].rule);
+        let expected = usize::from(!overlaps_a_removal(&history[..=index]));
+        assert_eq!(violations.len(), expected, "{:?}", history[index]);
+        rules.extend(violations.first().map(|it| it.rule));
     }
     assert!(rules.into_iter().eq([Rule::LatestWrite, Rule::SyncedWriteKept]));
+}
+
+/// Whether the lookup that ends `history` may rightly miss the name that it has found.
+fn overlaps_a_removal(history: &[Event]) -> bool {
+    let node = history.last().unwrap().at.node;
+    let name = history.iter().rev().find_map(|event| match event.what {
+        What::LookupBegin(name) if event.at.node == node => Some(name),
+        _ => None,
+    });
+    let latest_change = history.iter().rev().find_map(|event| match event.what {
+        What::NameBegin { name: changed, stamp } if Some(changed) == name => Some(stamp),
+        _ => None,
+    });
+    latest_change == Some(0)
 }
