@@ -244,7 +244,8 @@ impl<'a> IoRequest<'a> {
         let extents = <[IoExtent]>::ref_from_bytes(message.segment(2)?).or(Err(EPROTO))?;
         let ascending = extents.iter().try_fold(0, |end, extent| {
             let (offset, len) = (extent.offset.get(), extent.len.get());
-            let next_end = offset.checked_add(len.into()).filter(|&end| end <= i64::MAX as u64);
+            // The last page is read whole, although no object has its last byte.
+            let next_end = offset.checked_add(len.into()).filter(|&end| end <= 1 << 63);
             next_end.filter(|_| offset >= end && len > 0)
         });
         let request = Self { object: attributes.object(), extents };
