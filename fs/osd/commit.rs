@@ -34,7 +34,7 @@ pub(crate) struct Shared {
 
 pub(crate) struct Committer {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) superblock: Superblock,
+    pub(crate) superblock: Box<Superblock>,
     pub(crate) allocator: Allocator,
     /// The last that was committed.
     pub(crate) tree: Arc<Tree>,

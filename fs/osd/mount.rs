@@ -12,7 +12,7 @@ use libcfs::{disk::Disk, prelude::*};
 
 /// The last commit of a store.
 pub(crate) struct Mounted {
-    pub(crate) superblock: Superblock,
+    pub(crate) superblock: Box<Superblock>,
     pub(crate) tree: Tree,
     pub(crate) file_size: u64,
 }
@@ -25,7 +25,6 @@ impl Mounted {
     }
 
     /// Checks the whole tree. No byte of an existing store changes.
-    #[inline(never)] // As `new`.
     pub(crate) fn for_writing(
         path: &str,
         target: &str,
@@ -47,7 +46,6 @@ impl Mounted {
         Ok((this, allocator))
     }
 
-    #[inline(never)] // As `new`.
     fn find_or_make(path: &str, target: &str, cache_size: usize) -> Result<Self, Refusal> {
         Superblock::check_name(target)?;
         let disk = Disk::open(path)?;
@@ -59,8 +57,7 @@ impl Mounted {
         Ok(Self::new(disk, superblock, cache_size)?)
     }
 
-    #[inline(never)] // It has copies of the superblock on the stack.
-    fn new(disk: Disk, superblock: Superblock, cache_size: usize) -> Result<Self> {
+    fn new(disk: Disk, superblock: Box<Superblock>, cache_size: usize) -> Result<Self> {
         let file_size = disk.size()?;
         let volume = new_arc(Volume::new(disk, superblock.target(), cache_size)?)?;
         let tree = Tree { volume, root: superblock.root(), usage: Usage::NONE, _in_use: None };

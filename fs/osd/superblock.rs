@@ -43,11 +43,17 @@ impl Superblock {
         is_valid.then_some(()).ok_or(Refusal::BadName)
     }
 
+    /// On the heap, as the file system below needs the stack.
+    #[inline(never)]
+    fn blank() -> Result<Box<Self>> {
+        new_box(Self::new_zeroed())
+    }
+
     /// Makes `disk` an empty store.
-    #[inline(never)] // As `read`.
-    pub(crate) fn create(disk: &Disk, target: &str) -> Result<Self, Refusal> {
+    pub(crate) fn create(disk: &Disk, target: &str) -> Result<Box<Self>, Refusal> {
         Self::check_name(target)?;
-        let mut this = Self { magic: MAGIC, version: VERSION.into(), ..Self::new_zeroed() };
+        let mut this = Self::blank()?;
+        (this.magic, this.version) = (MAGIC, VERSION.into());
         this.target[..target.len()].copy_from_slice(target.as_bytes());
         this.advance(Sequence(0), None, SECTOR_SIZE as u64);
         this.write(disk)?;
@@ -55,9 +61,8 @@ impl Superblock {
     }
 
     /// `None` if the file is empty, or holds no more than a crash during its creation leaves.
-    #[inline(never)] // Its sector would stay in the frame of the caller.
-    pub(crate) fn read(disk: &Disk) -> Result<Option<Self>, Refusal> {
-        let (mut this, size) = (Self::new_zeroed(), disk.size()?);
+    pub(crate) fn read(disk: &Disk) -> Result<Option<Box<Self>>, Refusal> {
+        let (mut this, size) = (Self::blank()?, disk.size()?);
         disk.read_at(0, &mut this.as_mut_bytes()[..size.min(SECTOR_SIZE as u64) as usize])?;
         if size <= SECTOR_SIZE as u64 && this.as_bytes().iter().all(|byte| *byte == 0) {
             return Ok(None);
@@ -78,7 +83,6 @@ impl Superblock {
         Ok(Some(this))
     }
 
-    #[inline(never)] // Its sector would stay in the frame of the caller.
     pub(crate) fn write(&mut self, disk: &Disk) -> Result {
         self.checksum = U32::ZERO;
         self.checksum = crc32c(self.as_bytes()).into();

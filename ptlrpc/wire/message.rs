@@ -219,8 +219,8 @@ fn split(bytes: &[u8], count: usize) -> impl Iterator<Item = Option<&[u8]>> {
 pub struct Message {
     /// Its envelope.
     pub envelope: Envelope,
-    /// Its body.
-    pub body: Body,
+    /// Its body, which every future that passes the message on would otherwise have on its stack.
+    pub body: Box<Body>,
     /// Which way it goes.
     pub kind: Kind,
     payload: Payload,
@@ -245,7 +245,7 @@ impl Message {
         }
         let first = split(bytes, count).next().flatten();
         let first = first.filter(|first| first.len() >= SHORT_BODY).ok_or(EPROTO)?;
-        let (mut body, len) = (Body::default(), first.len().min(size_of::<Body>()));
+        let (mut body, len) = (new_box(Body::default())?, first.len().min(size_of::<Body>()));
         body.as_mut_bytes()[..len].copy_from_slice(&first[..len]);
         let kinds = [Kind::Request, Kind::Error, Kind::Reply];
         let kind = kinds.into_iter().find(|&kind| kind as u32 == body.kind.get());
