@@ -12,7 +12,17 @@ use core::{
     task::{Context, Poll},
 };
 
-/// A future on the heap, as trait methods return them.
+#[cfg(kernel)]
+use crate::linux::stack::with_room;
+
+/// A process has stack enough.
+#[cfg(not(kernel))]
+#[inline]
+fn with_room<R: Send>(mut work: impl FnMut() -> R + Send) -> R {
+    work()
+}
+
+/// A future on the heap, as trait methods return them. It is polled only with stack to spare.
 pub struct BoxFuture<'a, T>(Box<dyn Future<Output = T> + Send + 'a>);
 
 impl<T> Unpin for BoxFuture<'_, T> {}
@@ -25,13 +35,15 @@ impl<'a, T: 'a> BoxFuture<'a, T> {
     }
 }
 
-impl<T> Future for BoxFuture<'_, T> {
+impl<T: Send> Future for BoxFuture<'_, T> {
     type Output = T;
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         // SAFETY: The future never leaves its box.
-        unsafe { Pin::new_unchecked(&mut *self.0) }.poll(context)
+        let mut future = unsafe { Pin::new_unchecked(&mut *self.0) };
+        let waker = context.waker();
+        with_room(move || future.as_mut().poll(&mut Context::from_waker(waker)))
     }
 }
 

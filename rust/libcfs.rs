@@ -72,6 +72,8 @@ impl module::Module for LibcfsModule {
         let mut files = Files::new(Directory::root(Tree::Debugfs, "libcfs")?);
         files.show("events", journal::drain)?;
         files.show("census", census::show)?;
+        #[cfg(kernel)]
+        files.show("stack_switches", linux::stack::show_switches)?;
         Ok(Self { _files: files, _runtime: runtime })
     }
 }

@@ -13,6 +13,7 @@ pub(crate) mod mutex;
 pub(crate) mod net;
 pub(crate) mod page;
 pub mod param;
+pub(crate) mod stack;
 pub(crate) mod task;
 
 mod placement;
@@ -46,12 +47,14 @@ pub(crate) struct Runtime {
     _device_watch: net::DeviceWatch,
     _disk_workqueue: disk::Workqueue,
     _workqueue: task::Workqueue,
+    _stack_workqueue: stack::Workqueue,
 }
 
 impl Runtime {
     pub(crate) fn start(globals: Arc<Globals>) -> Result<Self> {
         let (workqueue, device_watch) = (task::Workqueue::create()?, net::DeviceWatch::start()?);
-        let disk_workqueue = disk::Workqueue::create()?;
+        let (disk_workqueue, stack_workqueue) =
+            (disk::Workqueue::create()?, stack::Workqueue::create()?);
         // SAFETY: This runs once, while `libcfs` loads, and nothing has used either lock.
         unsafe {
             GLOBALS.init();
@@ -63,6 +66,7 @@ impl Runtime {
             _device_watch: device_watch,
             _disk_workqueue: disk_workqueue,
             _workqueue: workqueue,
+            _stack_workqueue: stack_workqueue,
         })
     }
 }

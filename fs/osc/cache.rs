@@ -58,33 +58,12 @@ impl Shared {
         request: Request,
     ) -> Result<BoxFuture<'static, Result<Reply>>> {
         let import = self.import.clone();
-        let call = boxed(async move {
+        boxed(async move {
             match epoch {
                 Some(epoch) => import.call(epoch, &request).await,
                 None => import.call_in_any_epoch(&request).await,
             }
-        })?;
-        if self.serves_mount {
-            self.aside(call)
-        } else {
-            Ok(call)
-        }
-    }
-
-    /// Runs `work` as a task of its own. Sending a request takes half of the kernel's stack, and the
-    /// futures of a mount that lead to one would take the rest.
-    pub(crate) fn aside<T: Send + 'static>(
-        &self,
-        work: BoxFuture<'static, T>,
-    ) -> Result<BoxFuture<'static, T>> {
-        let output = new_arc(new_monitor!(None)?)?;
-        let destination = output.clone();
-        let waiting = boxed(async move { output.wait_for(Option::take).await })?;
-        self.tasks.spawn(async move {
-            let value = work.await;
-            destination.update(|output| *output = Some(value));
-        })?;
-        Ok(waiting)
+        })
     }
 }
 

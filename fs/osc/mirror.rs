@@ -128,9 +128,8 @@ impl MirroredObject {
 
     /// Not `async`, for the reason that [`Client::lock`] gives.
     #[inline(never)]
-    fn glimpse(&self) -> Result<BoxFuture<'static, Result<Usage>>> {
-        let this = Self { client: self.client.clone(), object: Object(self.object.0.clone()) };
-        self.object.0.shared.aside(boxed(async move { this.ask_for_usage().await })?)
+    fn glimpse(&self) -> Result<BoxFuture<'_, Result<Usage>>> {
+        boxed(self.ask_for_usage())
     }
 
     async fn ask_for_usage(&self) -> Result<Usage> {

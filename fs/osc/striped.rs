@@ -161,7 +161,7 @@ impl StripedFile {
 
     /// Locks all objects, in their order so that two who do so cannot block each other, and then
     /// runs `look`. If that keeps a lock from another client for long, it lets go and starts again.
-    pub async fn hold_all<T>(
+    pub async fn hold_all<T: Send>(
         &self,
         look: impl for<'a> Fn(&'a [HeldObject<'a>]) -> Result<BoxFuture<'a, Result<T>>>,
     ) -> Result<(Vec<HeldObject<'_>>, T)> {

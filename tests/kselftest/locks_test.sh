@@ -26,6 +26,14 @@ test_each_kind_of_ast_is_resent_when_it_is_lost() {
 	same 0 lctl get_param -n 'ldlm.namespaces.*.lock_timeouts'
 }
 
+test_requests_go_on_in_a_worker_when_the_stack_runs_low() {
+	modprobe libcfs stack_reserve_percent=90
+	start_file_system a-osc b-osc
+	probe 0 a-osc/1,a-osc/2 write 0 3 1
+	probe 3 b-osc/1,b-osc/2 append 2 2
+	[ "$(cat /sys/kernel/debug/libcfs/stack_switches)" -gt 0 ]
+}
+
 test_a_striped_file_is_the_same_for_two_clients_with_locks_and_without() {
 	start_file_system a-osc b-osc
 	local first=a-osc/1,a-osc/2 second=b-osc/1,b-osc/2
