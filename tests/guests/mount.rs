@@ -183,6 +183,10 @@ fn on_lustre(lab: &Lab, images: [&Image; 2]) -> Result<(Host, [Host; 2])> {
         "cd /mnt/lustre; rm -f probe; lfs setstripe -c 2 probe; [ $(lfs getstripe -c probe) = 2 ]",
     )?;
     clients[0].run("lfs setstripe -c 2 -S 128K /mnt/lustre")?;
+    // The in-memory targets of Lustre 2.17 answer a truncate, but do not carry it out.
+    if std::env::var_os("LUSTRE_PEER_TRUNCATES").is_none() {
+        clients.iter_mut().try_for_each(|it| it.run("touch /tmp/no-truncate").map(drop))?;
+    }
     Ok((server, clients))
 }
 
