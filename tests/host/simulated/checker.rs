@@ -201,23 +201,34 @@ fn a_lookup_that_misses_a_change_whether_or_not_that_was_synced() {
         let mut history = outcome.history.clone();
         history[index].what = What::LookupEnd { stamp: 0 };
         let violations = check(&outcome.scenario.topology, &history);
-        let expected = usize::from(!overlaps_a_removal(&history[..=index]));
+        let expected = usize::from(!may_be_absent(&history[..=index]));
         assert_eq!(violations.len(), expected, "{:?}", history[index]);
         rules.extend(violations.first().map(|it| it.rule));
     }
     assert!(rules.into_iter().eq([Rule::LatestWrite, Rule::SyncedWriteKept]));
 }
 
-/// Whether the lookup that ends `history` may rightly miss the name that it has found.
-fn overlaps_a_removal(history: &[Event]) -> bool {
+/// Whether the lookup that ends `history` overlaps the making or the removal of its name.
+fn may_be_absent(history: &[Event]) -> bool {
     let node = history.last().unwrap().at.node;
-    let name = history.iter().rev().find_map(|event| match event.what {
-        What::LookupBegin(name) if event.at.node == node => Some(name),
+    let begin = history.iter().enumerate().rev().find_map(|(index, event)| match event.what {
+        What::LookupBegin(name) if event.at.node == node => Some((index, name)),
         _ => None,
     });
-    let latest_change = history.iter().rev().find_map(|event| match event.what {
-        What::NameBegin { name: changed, stamp } if Some(changed) == name => Some(stamp),
-        _ => None,
-    });
-    latest_change == Some(0)
+    let (begin, wanted) = begin.unwrap();
+    // What the name may have been since then, and the node that is changing it.
+    let (mut stamps, mut changer) = (vec![0], None);
+    for (index, event) in history.iter().enumerate() {
+        match event.what {
+            What::NameBegin { name, stamp } if name == wanted => {
+                stamps.push(stamp);
+                changer = Some(event.at.node);
+            }
+            What::NameEnd { status: 0 } if index < begin && changer == Some(event.at.node) => {
+                (stamps, changer) = (stamps.split_off(stamps.len() - 1), None);
+            }
+            _ => {}
+        }
+    }
+    stamps.contains(&0)
 }
