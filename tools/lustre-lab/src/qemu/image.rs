@@ -5,9 +5,10 @@
 use anyhow::{ensure, Context, Result};
 use std::{env, fs, path::PathBuf, process::Command};
 
-/// A guest stops at the first oops, warning or hung task, so that none can go unnoticed.
+/// A guest stops at the first oops, warning or hung task, so that none can go unnoticed. With
+/// `norandmaps`, the emulator need not translate a program again each time that it runs.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disable=1 \
-    mitigations=off no_timer_check cryptomgr.notests \
+    mitigations=off norandmaps no_timer_check cryptomgr.notests \
     panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1";
 
 const SLAB_CHECKS: &str = "slub_debug=FZP,kmalloc-* hash_pointers=always";
