@@ -43,10 +43,12 @@ fn finish_jobs(hosts: &mut [Host]) -> Result<()> {
     loop {
         let mut is_over = true;
         for host in &mut *hosts {
-            let status = host.run("cat /tmp/job.status 2>/dev/null || true")?;
+            let status = host.run("[ ! -e /tmp/job.status ] || cat /tmp/job.status")?;
             is_over &= !status.is_empty();
-            if !matches!(status.trim(), "" | "0") || started.elapsed() > LIMIT {
-                host.run("cat /tmp/job.sh; tail -n 60 /tmp/job.log; false")?;
+            let is_late = status.is_empty() && started.elapsed() > LIMIT;
+            if is_late || !matches!(status.trim(), "" | "0") {
+                let outcome = host.run("cat /tmp/job.sh; tail -n 60 /tmp/job.log; false");
+                outcome.context(if is_late { "it is still running" } else { "it has failed" })?;
             }
         }
         if is_over {
