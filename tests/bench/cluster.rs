@@ -92,8 +92,10 @@ impl Cluster {
     ) -> Result<Sample> {
         if self.is_profiled {
             self.run_on_all(
-                "perf record -aq -F 997 -BN --no-bpf-event --synth=no -o /tmp/perf &>/dev/null &
-                echo $! >/tmp/perf.pid; sleep 2",
+                "rm -f /tmp/perf*
+                (perf record -aq -F 499 -BN --no-bpf-event --synth=no -o /tmp/perf &
+                echo $! >/tmp/perf.pid; wait; touch /tmp/perf.done) &>/dev/null &
+                until [ -e /tmp/perf ]; do sleep 0.5; done; sleep 1",
             )?;
         }
         let (used, started) = (self.cpu_seconds()?, Instant::now());
@@ -115,8 +117,10 @@ impl Cluster {
         self.run_on_all("kill $(cat /tmp/perf.pid)")?;
         for host in &mut self.hosts {
             let profile = host.run(
-                "tail -s 0.1 --pid $(cat /tmp/perf.pid) -f /dev/null; hostname
-                perf report -qn -i /tmp/perf --sort dso,symbol 2>/dev/null | sed -n 1,45p |
+                "until [ -e /tmp/perf.done ]; do sleep 0.5; done; hostname
+                echo stack switches: $(cat /sys/kernel/debug/libcfs/stack_switches)
+                perf report -qn -i /tmp/perf --kallsyms /proc/kallsyms --sort symbol 2>/dev/null |
+                    sed -n 1,45p |
                     c++filt | sed -E 's/\\[[0-9a-f]{8,}\\]//g; s/ +/ /g' | cut -c 1-200",
             )?;
             eprintln!("{profile}");
