@@ -4,6 +4,7 @@
 # make KDIR=DIR          builds them against that kernel, with this machine's compilers
 # make modules_install   installs the modules; INSTALL_MOD_PATH works as usual
 # make tools_install     installs the tools in $(DESTDIR)$(PREFIX)
+# make deb               builds Debian packages of both in build/deb
 # make demo              takes five guests through four faults
 # make test              runs every check
 # make bench             measures the modules in guests; with LUSTRE_PEER=DIR, beside real Lustre's
@@ -11,7 +12,7 @@
 PREFIX ?= /usr/local
 CARGO ?= cargo
 
-.PHONY: all modules tools modules_install tools_install demo test bench clean
+.PHONY: all modules tools modules_install tools_install deb demo test bench clean
 
 all: modules tools
 
@@ -31,6 +32,9 @@ modules_install:
 tools:
 	$(CARGO) build --release --locked
 
+deb: modules tools
+	packaging/make-deb build/kdir $(tools-dir) build/deb
+
 else
 
 tools-dir = build/cargo/x86_64-unknown-linux-gnu/release
@@ -40,6 +44,9 @@ modules tools:
 
 modules_install:
 	@scripts/lib/install-modules $(INSTALL_MOD_PATH)
+
+deb: modules tools
+	@scripts/in-root packaging/make-deb build/modules $(tools-dir) build/deb
 
 endif
 

@@ -32,7 +32,7 @@ pub use machine::Machine;
 pub use module::{Declaration, ModuleInfo};
 pub use param::parameters_of;
 pub use recycler::Recycler;
-pub use tcp::{Link, PREFIX_LEN};
+pub use tcp::{Link, Tamperer, PREFIX_LEN};
 pub use world::World;
 
 use crate::{census::Census, globals::Globals, prelude::*};

@@ -127,7 +127,11 @@ pub(super) struct Network {
     sockets: Slab<Socket>,
     /// By port, for the few that have one.
     throttles: BTreeMap<u32, Throttle>,
+    pub(super) tamperer: Option<Tamperer>,
 }
+
+/// Sees what each write to a socket sends, and may change it.
+pub type Tamperer = Box<dyn FnMut(&mut [u8])>;
 
 fn millis(duration: Duration) -> u32 {
     duration.as_millis().try_into().unwrap_or(u32::MAX)
@@ -245,6 +249,10 @@ impl Network {
             socket.unsent.reserve(if count < 512 { 768 } else { count * 2 + 512 });
         }
         socket.unsent.extend_from_slice(&bytes[..count]);
+        if let (Some(tamper), Some(socket)) = (&mut self.tamperer, self.sockets.get_mut(id)) {
+            let start = socket.unsent.len() - count;
+            tamper(&mut socket.unsent[start..]);
+        }
         self.schedule(context, id);
         Ok(count)
     }
@@ -298,7 +306,7 @@ impl Network {
 impl Network {
     pub(super) fn new(random: fastrand::Rng) -> Self {
         let (hosts, ports, addresses, sockets, throttles) = Default::default();
-        Self { random, hosts, ports, addresses, sockets, throttles }
+        Self { random, hosts, ports, addresses, sockets, throttles, tamperer: None }
     }
 
     pub(super) fn add_host(&mut self, addresses: &[Ipv4Addr]) {

@@ -7,7 +7,7 @@ use super::{
     machine::{Machine, State},
     module::ModuleInfo,
     task::{self, Tasks},
-    tcp::Network,
+    tcp::{Network, Tamperer},
 };
 use crate::time::{Duration, Instant};
 use std::{
@@ -114,6 +114,11 @@ impl World {
             world.machines.push(machine.clone());
             machine
         })
+    }
+
+    /// Has all traffic from now on pass through `tamperer`.
+    pub fn set_tamperer(&self, tamperer: Option<Tamperer>) {
+        with(|world| world.network.tamperer = tamperer);
     }
 
     /// Runs everything that happens up to `moment`.

@@ -10,6 +10,7 @@ mod lustre_ost;
 mod modify_rpcs;
 mod mount;
 mod o2ib;
+mod packages;
 mod routed;
 mod tcp;
 mod timings;
@@ -76,6 +77,7 @@ fn main() {
         modify_rpcs::TESTS,
         timings::TESTS,
         mount::TESTS,
+        packages::TESTS,
     ];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

@@ -92,7 +92,7 @@ fn complain(error: &anyhow::Error) {
 }
 
 fn main() -> ExitCode {
-    match run(Command::parse(), &mut io::stdout().lock()).inspect_err(complain) {
+    match run(manual::parse(), &mut io::stdout().lock()).inspect_err(complain) {
         Ok(true) => ExitCode::SUCCESS,
         _ => ExitCode::FAILURE,
     }

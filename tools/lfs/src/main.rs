@@ -78,7 +78,7 @@ fn for_each(paths: &[PathBuf], mut visit: impl FnMut(&Path) -> Result<()>) -> Ex
 
 fn main() -> ExitCode {
     let out = &mut io::stdout();
-    match Command::parse() {
+    match manual::parse() {
         Command::Setstripe { options, paths } => for_each(&paths, |path| options.apply(path)),
         Command::Getstripe { options, paths } => for_each(&paths, |path| options.show(out, path)),
         Command::Df { options, paths } => {

@@ -6,13 +6,12 @@
 
 mod socket;
 
-use clap::Parser;
 use lnetctl::Command;
 use std::{io, process::ExitCode};
 
 fn main() -> ExitCode {
     let (mut out, mut notes) = (io::stdout().lock(), io::stderr());
-    let Err(error) = Command::parse().run(&socket::Linux, &mut out, &mut notes) else {
+    let Err(error) = manual::parse::<Command>().run(&socket::Linux, &mut out, &mut notes) else {
         return ExitCode::SUCCESS;
     };
     let is_broken_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;

@@ -22,7 +22,7 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let Arguments { sections, store } = Arguments::parse();
+    let Arguments { sections, store } = manual::parse();
     let print = |yaml: String| match io::stdout().write_all(yaml.as_bytes()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),

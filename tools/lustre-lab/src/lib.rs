@@ -7,6 +7,7 @@
 pub mod checker;
 pub mod cluster;
 pub mod event;
+pub mod example;
 pub mod one_node;
 pub mod page;
 pub mod progress;

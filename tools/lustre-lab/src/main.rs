@@ -8,7 +8,7 @@ use anyhow::{anyhow, Result};
 use clap::Parser;
 use lustre_lab::{
     cluster::Cluster,
-    one_node,
+    example, one_node,
     page::{self, Destination},
     progress,
     qemu::{self, Guests, Image},
@@ -42,8 +42,11 @@ enum Command {
     /// Run a scenario in the simulator
     Sim {
         /// The scenario
-        #[arg(required_unless_present = "random", conflicts_with = "random")]
+        #[arg(required_unless_present_any = ["random", "example"], conflicts_with = "random")]
         file: Option<PathBuf>,
+        /// Run the built-in demo: two clients, two routers and a server, through four faults
+        #[arg(long, conflicts_with_all = ["file", "random"])]
+        example: bool,
         /// Decides every random choice; the same seed gives the same run
         #[arg(long, default_value_t = 0, conflicts_with = "random")]
         seed: u64,
@@ -154,8 +157,8 @@ fn execute(command: Command) -> Result<u8> {
             progress::show(seeds.end - seeds.start, || random::run_all(seeds, &mut io::stdout()))?
         }
         Command::Sim { file, seed, output, .. } => {
-            let file = file.unwrap_or_default();
-            let scenario = load(&file)?;
+            let scenario = file.as_deref().map_or_else(example::load, load)?;
+            let file = file.unwrap_or(example::NAME.into());
             run_and_tell(&file, &scenario, &mut Simulation::new(&scenario.topology, seed), &output)?
         }
         Command::Qemu { file, output, pcap } => {
@@ -185,7 +188,7 @@ fn execute(command: Command) -> Result<u8> {
 }
 
 fn main() -> ExitCode {
-    ExitCode::from(execute(Command::parse()).unwrap_or_else(|error| {
+    ExitCode::from(execute(manual::parse()).unwrap_or_else(|error| {
         eprintln!("lustre-lab: {error:#}");
         1 + u8::from(error.is::<ScenarioError>())
     }))

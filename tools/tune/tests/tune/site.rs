@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A scratch copy of the files in `tests/site`.
+//! A scratch copy of the files in `packaging/modprobe.d`.
 
 use clap::{Args, Command, FromArgMatches};
 use serde_json::Value;
@@ -15,9 +15,9 @@ pub(crate) struct Site(TempDir);
 impl Site {
     pub(crate) fn advised() -> Self {
         let site = Self(tempfile::tempdir().unwrap());
-        site.write("client.conf", include_str!("../site/client.conf"));
-        site.write("router.conf", include_str!("../site/router.conf"));
-        site.write("server.conf", include_str!("../site/server.conf"));
+        site.write("client.conf", include_str!("../../../../packaging/modprobe.d/client.conf"));
+        site.write("router.conf", include_str!("../../../../packaging/modprobe.d/router.conf"));
+        site.write("server.conf", include_str!("../../../../packaging/modprobe.d/server.conf"));
         site
     }
 
