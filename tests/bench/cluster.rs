@@ -93,9 +93,11 @@ impl Cluster {
         if self.is_profiled {
             self.run_on_all(
                 "rm -f /tmp/perf*
-                (perf record -aq -F 499 -BN --no-bpf-event --synth=no -o /tmp/perf &
-                echo $! >/tmp/perf.pid; wait; touch /tmp/perf.done) &>/dev/null &
-                until [ -e /tmp/perf ]; do sleep 0.5; done; sleep 1",
+                mkfifo /tmp/perf.end
+                (perf record -aq -F 997 -BN --no-bpf-event --synth=no -o /tmp/perf \\
+                    sh -c ': >/tmp/perf.begun; read end </tmp/perf.end' || true
+                touch /tmp/perf.done) &>/dev/null &
+                until [ -e /tmp/perf.begun ]; do sleep 0.5; done",
             )?;
         }
         let (used, started) = (self.cpu_seconds()?, Instant::now());
@@ -114,7 +116,7 @@ impl Cluster {
     }
 
     fn show_profiles(&mut self) -> Result<()> {
-        self.run_on_all("kill $(cat /tmp/perf.pid)")?;
+        self.run_on_all("echo >/tmp/perf.end")?;
         for host in &mut self.hosts {
             let profile = host.run(
                 "until [ -e /tmp/perf.done ]; do sleep 0.5; done; hostname
