@@ -11,6 +11,10 @@ const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disa
     mitigations=off norandmaps no_timer_check cryptomgr.notests \
     panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1";
 
+/// With `erms` the kernel copies and clears by `rep movsb` and `rep stosb`, which the emulator does
+/// a byte at a time. With `la57` each miss of its TLB has a fifth level to walk.
+const CPU: &str = "max,erms=off,la57=off";
+
 const SLAB_CHECKS: &str = "slub_debug=FZP,kmalloc-* hash_pointers=always";
 /// It runs at exactly the host's rate, which lets the lab compare the guests' clocks.
 const EXACT_CLOCK: &str = "clocksource=hpet";
@@ -85,7 +89,7 @@ impl Image {
         ]);
         let [memory, cpus] = [self.memory_mib, self.cpus].map(|it| it.to_string());
         let checks = if self.checks_slabs { SLAB_CHECKS } else { "" };
-        qemu.args(["-accel", "tcg", "-cpu", "max", "-m", &memory, "-smp", &cpus]);
+        qemu.args(["-accel", "tcg", "-cpu", CPU, "-m", &memory, "-smp", &cpus]);
         qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {} {checks}", self.clock)]);
         qemu.arg("-kernel").arg(self.directory.join("vmlinuz"));
         qemu.arg("-initrd").arg(self.directory.join("initramfs"));
