@@ -98,7 +98,18 @@ impl Deref for Key {
 
 impl Ord for Key {
     fn cmp(&self, other: &Self) -> Ordering {
-        (**self).cmp(&**other)
+        let (Self::Short(len, bytes), Self::Short(other_len, other_bytes)) = (self, other) else {
+            return (**self).cmp(&**other);
+        };
+        // Both are padded with zeros. This runs at each level of every tree, and a call of `memcmp`
+        // would be most of its cost.
+        for start in [0, 8, 16, 24, 32, SHORT - 8] {
+            let word = |all: &[u8]| all[start..].first_chunk().map(|it| u64::from_be_bytes(*it));
+            if word(bytes) != word(other_bytes) {
+                return word(bytes).cmp(&word(other_bytes));
+            }
+        }
+        len.cmp(other_len)
     }
 }
 
@@ -115,3 +126,21 @@ impl PartialEq for Key {
 }
 
 impl Eq for Key {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_are_ordered_as_their_bytes_are() {
+        let mut all = std::vec::Vec::new();
+        for len in 0..SHORT + 3 {
+            for (fill, last) in [(0, 0), (0, 1), (0, 255), (1, 0), (255, 255)] {
+                all.push(Key::join(&std::vec![fill; len], &[last]).unwrap());
+            }
+        }
+        for (one, other) in all.iter().flat_map(|one| all.iter().map(move |other| (one, other))) {
+            assert_eq!(one.cmp(other), (**one).cmp(&**other), "{:?} {:?}", &**one, &**other);
+        }
+    }
+}
