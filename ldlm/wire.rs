@@ -28,6 +28,8 @@ pub const WAITING: u32 = 0x2;
 pub const WAITING_IN_LINE: u32 = 0x8;
 /// The lock is wanted back already; this stands in for a blocking AST.
 pub const BLOCKED: u32 = 0x20;
+/// Only between our nodes: the reply may wait a moment for the grant, to save the completion AST.
+pub const PATIENT: u32 = 0x40;
 /// The client had this lock before the target restarted.
 pub const REPLAY: u32 = 0x100;
 /// The client wants an operation carried out, and perhaps no lock.

@@ -130,6 +130,12 @@ impl Import {
         self.status.wait_for(agreed).await
     }
 
+    /// Whether the target is known to be one of ours.
+    pub fn has_extensions(&self) -> bool {
+        let status = self.status.lock();
+        status.established > 0 && status.agreed.has_extensions()
+    }
+
     /// Whether `reply` is from the target as it is now, with no restart or eviction since.
     pub fn is_current(&self, reply: &Reply) -> bool {
         self.status.lock().run == reply.run

@@ -50,6 +50,12 @@ impl Shared {
             && self.cached_pages.load(Relaxed) + pages <= in_pages(&self.params.max_cached_mb)
     }
 
+    /// Whether a small write goes without a bulk transfer, and a short wait for a lock without a
+    /// completion AST. A client that no mount has started sends Lustre's messages, for scenarios to drop.
+    pub(crate) fn takes_shortcuts(&self) -> bool {
+        self.serves_mount && self.import.has_extensions()
+    }
+
     /// As [`Import::call`], or without an `epoch` as [`Import::call_in_any_epoch`].
     #[inline(never)]
     pub(crate) fn call(

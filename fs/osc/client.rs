@@ -168,7 +168,8 @@ impl Client {
         object: ObjectId,
         claim: Claim,
     ) -> Result<BoxFuture<'_, Result<LockUse>>> {
-        boxed(LockCache::lock(&self.0, object.into(), claim))
+        let flags = if self.0.owner.0.takes_shortcuts() { ldlm::wire::PATIENT } else { 0 };
+        boxed(LockCache::lock_with(&self.0, object.into(), claim, flags))
     }
 
     /// No lock if the target is to lock for us.

@@ -10,19 +10,13 @@ use crate::{
     Client,
 };
 use core::ops::{Range, RangeInclusive};
-use ldlm::{wire::ValueBlock, Claim, Extent, LockCache, LockUse, Mode};
+use ldlm::{Claim, Extent, LockCache, LockUse, Mode};
 use libcfs::{
     future::{boxed, BoxFuture},
     payload::{Page, PAGE_SIZE},
     prelude::*,
 };
-use ptlrpc::{
-    wire::{
-        ost::{ObjectId, Times},
-        Opcode,
-    },
-    Request,
-};
+use ptlrpc::wire::ost::{ObjectId, Times};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -138,12 +132,7 @@ impl MirroredObject {
         let generation = self.generation();
         let held = locks.granted(resource, claim(Mode::ProtectedRead, &(u64::MAX - 1..u64::MAX)));
         let unwritten = self.object.unwritten();
-        let channel = self.client.import().spec().channel;
-        let compose = |lock| Ok(Request::new(Opcode::LDLM_ENQUEUE, channel, lock));
-        let whole = Claim::on_bytes(Mode::ProtectedRead, Extent::ALL);
-        // The target may grant the lock if it is free.
-        let (reply, granted) = LockCache::call_with_intent(locks, resource, whole, compose).await?;
-        let value: ValueBlock = reply.message.field(1)?;
+        let (value, granted) = LockCache::glimpse(locks, resource).await?;
         let modified = Modified { ctime: value.ctime.get(), mtime: value.mtime.get() };
         let seen = Usage { size: value.size.get(), sectors: value.blocks.get(), modified };
         let locked = granted.as_ref().map(|lock| lock.description().1).or(held);

@@ -82,11 +82,10 @@ impl Remote<'_> {
         last.len -= excess as u32;
         let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
         let data = data.slice(0, data.len() - excess);
-        let segments =
-            IoRequest { object: self.object, extents: &extents }.encode_with(modified.times())?;
-        let mut request = Request::new(Opcode::OST_WRITE, ost::IO, segments)
+        let io = IoRequest { object: self.object, extents: &extents };
+        let mut request = self
+            .write_request(&io, data, modified)?
             .with_reply_list(extents.len() * size_of::<I32>())
-            .with_bulk(ost::BULK_PORTAL, Bulk::Source(data))
             .modifying();
         if locker == Locker::Client {
             request = request.with_spare_tag();
@@ -96,6 +95,21 @@ impl Remote<'_> {
         let mut statuses = statuses.or(Err(EPROTO))?.iter();
         statuses.try_for_each(|status| Error::check(status.get()).map(drop))?;
         Ok(reply.message.body.transno.get())
+    }
+
+    fn write_request(
+        self,
+        io: &IoRequest<'_>,
+        data: Payload,
+        modified: Modified,
+    ) -> Result<Request> {
+        let request = |segments| Request::new(Opcode::OST_WRITE, ost::IO, segments);
+        if data.len() <= IoRequest::MAX_INLINE && self.shared.takes_shortcuts() {
+            let data = data.contiguous()?;
+            return io.encode_inline(modified.times(), data.as_bytes().ok_or(EINVAL)?).map(request);
+        }
+        let segments = io.encode_with(modified.times())?;
+        Ok(request(segments).with_bulk(ost::BULK_PORTAL, Bulk::Source(data)))
     }
 
     /// Has the target commit all of the object.

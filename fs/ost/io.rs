@@ -6,7 +6,7 @@
 use crate::{attributes, checksum::adler32, ObjectTarget, MAX_REQUEST};
 use ldlm::{Claim, Extent, LocalLock, Mode, Namespace};
 use libcfs::{
-    payload::Payload,
+    payload::{Buffer, Payload},
     prelude::*,
     sync::{Permit, Semaphore},
 };
@@ -59,7 +59,10 @@ pub(crate) async fn write(
         false => None,
     };
     let room = room_for(&io, transfers).await;
-    let data = request.fetch_bulk(BULK_PORTAL, io.data_len()).await?;
+    let data = match io.inline_data(&request.message)? {
+        Some(bytes) => in_pages(bytes)?,
+        None => request.fetch_bulk(BULK_PORTAL, io.data_len()).await?,
+    };
     let lock = match early_lock {
         None => lock_for(target, request, &io, Mode::ProtectedWrite).await?,
         lock => lock,
@@ -99,6 +102,13 @@ pub(crate) async fn write(
     )?;
     drop((lock, room));
     answer.await
+}
+
+/// As a bulk transfer would have left them, so that the store can keep whole pages.
+fn in_pages(bytes: &[u8]) -> Result<Payload> {
+    let mut buffer = Buffer::pages(bytes.len())?;
+    buffer.write(0, bytes)?;
+    buffer.freeze()
 }
 
 /// The attributes in the reply to a request that moves `data` and has `written` extents: a checksum,

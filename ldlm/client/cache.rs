@@ -193,7 +193,7 @@ impl<O: CacheOwner> LockCache<O> {
     /// Waits for a lock that gives `claim`: a cached one if there is any. An eviction meanwhile
     /// has cost the caller nothing, and only makes this ask again.
     pub async fn lock(this: &Arc<Self>, resource: ResourceName, claim: Claim) -> Result<LockUse> {
-        Self::acquire(this, resource, claim, 0).await
+        Self::lock_with(this, resource, claim, 0).await
     }
 
     /// The same, but the target may answer `EUSERS` if many clients want the resource.
@@ -202,7 +202,7 @@ impl<O: CacheOwner> LockCache<O> {
         resource: ResourceName,
         claim: Claim,
     ) -> Result<LockUse> {
-        Self::acquire(this, resource, claim, wire::DENY_ON_CONTENTION).await
+        Self::lock_with(this, resource, claim, wire::DENY_ON_CONTENTION).await
     }
 
     /// A lock that gives `claim` and that the client already has or has asked for.
@@ -256,7 +256,8 @@ impl<O: CacheOwner> LockCache<O> {
         self.file_locks.end_all(ESHUTDOWN);
     }
 
-    async fn acquire(
+    /// As [`Self::lock`], with `flags` in the enqueue if one is needed.
+    pub async fn lock_with(
         this: &Arc<Self>,
         resource: ResourceName,
         claim: Claim,

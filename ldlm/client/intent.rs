@@ -49,6 +49,22 @@ impl<O: CacheOwner> LockCache<O> {
         Ok((reply, is_usable.then_some(using)))
     }
 
+    /// As [`glimpse`], but keeps the lock that Lustre grants if the object is free. Ours grant none.
+    pub async fn glimpse(
+        this: &Arc<Self>,
+        resource: ResourceName,
+    ) -> Result<(ValueBlock, Option<LockUse>)> {
+        let import = &this.import;
+        let (reply, lock) = if import.has_extensions() {
+            (import.call(import.epoch(), &glimpse_request(import, resource)?).await?, None)
+        } else {
+            let compose =
+                |lock| Ok(Request::new(Opcode::LDLM_ENQUEUE, import.spec().channel, lock));
+            Self::call_with_intent(this, resource, whole_object(), compose).await?
+        };
+        Ok((reply.message.field(1)?, lock))
+    }
+
     /// Under the list's lock, so that an eviction or a replay finds the lock or the reply is void.
     fn adopt(&self, lock: &Arc<ClientLock>, reply: &Reply) -> Result {
         let resource =
@@ -61,10 +77,16 @@ impl<O: CacheOwner> LockCache<O> {
 
 /// The attributes of an object, with what its writers have not flushed. They keep their locks.
 pub async fn glimpse(import: &Import, resource: ResourceName) -> Result<ValueBlock> {
-    let claim = Claim::on_bytes(Mode::ProtectedRead, Extent::ALL);
-    let wanted = Description { resource, claim, is_granted: false };
+    import.call_in_any_epoch(&glimpse_request(import, resource)?).await?.message.field(1)
+}
+
+fn whole_object() -> Claim {
+    Claim::on_bytes(Mode::ProtectedRead, Extent::ALL)
+}
+
+fn glimpse_request(import: &Import, resource: ResourceName) -> Result<Request> {
+    let wanted = Description { resource, claim: whole_object(), is_granted: false };
     // Lustre grants this lock if it is free. Its first AST finds that we have not kept it.
     let raw = LockRequest::new(wire::HAS_INTENT, &wanted, [Handle::random(), Handle::default()]);
-    let request = Request::new(Opcode::LDLM_ENQUEUE, import.spec().channel, Segments::of(&raw)?);
-    import.call_in_any_epoch(&request).await?.message.field(1)
+    Ok(Request::new(Opcode::LDLM_ENQUEUE, import.spec().channel, Segments::of(&raw)?))
 }

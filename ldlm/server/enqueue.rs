@@ -19,11 +19,25 @@ use libcfs::{
 use obdclass::Handle;
 use ptlrpc::{wire::Segments, Export, Incoming, Response};
 
+/// How long the reply to a [`wire::PATIENT`] enqueue waits. It is well below the time after which
+/// an overdue reply has the client check its route.
+const GRANT_PATIENCE: Duration = Duration::from_millis(100);
+
+/// Keeps a lock's ASTs back while the reply to its enqueue can still tell of the grant.
+struct AstsHeldBack<'a>(&'a Arc<Namespace>, &'a Arc<ServerLock>);
+
+impl Drop for AstsHeldBack<'_> {
+    fn drop(&mut self) {
+        self.1.state.lock().has_task = false;
+        Namespace::attend(self.0, self.1);
+    }
+}
+
 /// An enqueue that is being served.
 ///
 /// A target that carries out an intent takes its locks with [`Namespace::lock`], and answers with
-/// either [`Self::hand_over`] or the status [`wire::NO_LOCK`]. An intent that changes something
-/// gets no lock, as its reply may be repeated after a restart.
+/// either [`Self::hand_over`] or the status [`wire::NO_LOCK`]. The reply that is stored with a change
+/// has no lock, as it may be repeated after a restart.
 pub struct Enqueue<'a> {
     namespace: &'a Arc<Namespace>,
     request: &'a Incoming,
@@ -43,7 +57,7 @@ impl<'a> Enqueue<'a> {
         let (holder, [handle, _]) = (namespace.holder(export)?, raw.handles());
         let remote = Remote::new(holder, handle, flags & wire::REVOCABLE != 0);
         let this = Self { namespace, request, wanted, flags, remote };
-        if this.has_intent() {
+        if this.has_intent() && !request.is_replay() {
             // The client never heard of what an earlier copy granted, so it cannot give that back,
             // and carrying the intent out again could wait for it.
             Namespace::cancel_listed(namespace, export, this.earlier().map(|(name, _)| name));
@@ -87,7 +101,13 @@ impl<'a> Enqueue<'a> {
                 Err(EEXIST) => self.earlier().ok_or(EINPROGRESS)?.1.reply(),
                 reply => reply?,
             },
-            None => self.create(|shard, lock| self.ask(shard, lock))?,
+            None => {
+                let lock = self.create(|shard, lock| self.ask(shard, lock))?;
+                if self.has(wire::PATIENT) && self.export().has_extensions() {
+                    self.linger(&lock).await;
+                }
+                lock.reply()
+            }
         };
         let segments = Segments::of(&reply)?;
         Ok(Response::new(match is_object {
@@ -113,17 +133,36 @@ impl<'a> Enqueue<'a> {
         Namespace::lock(self.namespace, self.request, self.wanted.resource, self.wanted.claim).await
     }
 
+    /// Gives a lock that waits a moment in which to be granted without a completion AST.
+    async fn linger(&self, lock: &Arc<ServerLock>) {
+        let _held_back = {
+            let mut state = lock.state.lock();
+            if state.phase != Phase::Waiting || state.has_task {
+                return;
+            }
+            state.has_task = true;
+            AstsHeldBack(self.namespace, lock)
+        };
+        if let Ok(moment) = lock.until_settled_within(GRANT_PATIENCE) {
+            self.request.while_parked(moment).await;
+        }
+        let mut state = lock.state.lock();
+        if state.phase == Phase::Completing {
+            state.phase = Phase::Granted;
+        }
+    }
+
     fn create(
         &self,
         place: impl FnOnce(&mut Shard, &Arc<ServerLock>) -> Result,
-    ) -> Result<LockReply> {
+    ) -> Result<Arc<ServerLock>> {
         let Description { resource, claim, .. } = self.wanted;
         let lock = ServerLock::new(resource, claim, Some(self.remote.clone()))?;
         let mut holdings = self.remote.holder.holdings.lock();
         holdings.record(&lock, &self.remote)?;
         let placed = place(&mut self.namespace.shard(resource).lock(), &lock);
         placed.inspect_err(|_| drop(holdings.forget(self.remote.name())))?;
-        Ok(lock.reply())
+        Ok(lock)
     }
 
     fn would_wait(&self, shard: &Shard) -> bool {
@@ -157,14 +196,17 @@ impl<'a> Enqueue<'a> {
             Some(first_missed) => self.retake(first_missed).await,
             None if !self.request.is_part_of_recovery() => return Err(EPROTO),
             None if !self.export().target().is_recovering() => Err(ENOLCK),
-            None if was_waiting => self.create(|_, lock| {
-                lock.state.lock().phase = Phase::Waiting;
-                self.namespace.deferred.lock().push(lock.clone())
-            }),
-            None => self.create(|shard, lock| match self.would_wait(shard) {
-                true => Err(EAGAIN),
-                false => Namespace::add(self.namespace, shard, lock, false),
-            }),
+            None => {
+                let lock = self.create(|shard, lock| {
+                    if was_waiting {
+                        lock.state.lock().phase = Phase::Waiting;
+                        return self.namespace.deferred.lock().push(lock.clone());
+                    }
+                    (!self.would_wait(shard)).then_some(()).ok_or(EAGAIN)?;
+                    Namespace::add(self.namespace, shard, lock, false)
+                });
+                lock.map(|lock| lock.reply())
+            }
         };
         restored.map_err(|error| self.request.fail_replay(error))
     }

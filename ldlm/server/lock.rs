@@ -8,7 +8,12 @@ use crate::{
     Claim, ResourceName,
 };
 use core::sync::atomic::AtomicU64;
-use libcfs::{prelude::*, random_u64};
+use libcfs::{
+    future::{boxed, BoxFuture},
+    prelude::*,
+    random_u64,
+    time::within,
+};
 use obdclass::Handle;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -138,6 +143,13 @@ impl ServerLock {
 
     pub(super) async fn until_granted(&self) {
         self.state.wait_until(LockState::is_granted).await;
+    }
+
+    /// Not `async`, so that it is compiled once and not into each kind of target.
+    #[inline(never)]
+    pub(super) fn until_settled_within(&self, limit: Duration) -> Result<BoxFuture<'_, ()>> {
+        let settled = self.state.wait_until(|state| state.phase != Phase::Waiting);
+        boxed(async move { _ = within(limit, settled).await })
     }
 
     pub(super) async fn until_cancelled(&self) {

@@ -30,6 +30,8 @@ const TRUNCATE_WITHOUT_LOCK: u32 = 0x800;
 const FROM_GRANT: u32 = 0x20;
 /// Among the flags of a read or a write: the kind of its checksum.
 const ADLER: u32 = 0x2000;
+/// Among the flags of a write: its data is in the request, and there is no bulk transfer.
+const INLINE: u32 = 0x40_0000;
 
 const VALID_ID: u64 = 1;
 /// For the times in their order: mtime, atime and ctime.
@@ -174,7 +176,7 @@ impl Attributes {
 
     /// Whether the client of a truncate has no lock.
     pub fn is_without_lock(&self) -> bool {
-        self.has(VALID_FLAGS) && self.flags.get() & TRUNCATE_WITHOUT_LOCK != 0
+        self.has_flag(TRUNCATE_WITHOUT_LOCK)
     }
 
     /// What the client of a read or a write says of its grant, if anything.
@@ -201,6 +203,10 @@ impl Attributes {
 
     fn has(&self, valid: u64) -> bool {
         self.valid.get() & valid != 0
+    }
+
+    fn has_flag(&self, flag: u32) -> bool {
+        self.has(VALID_FLAGS) && self.flags.get() & flag != 0
     }
 
     /// The object.
@@ -237,6 +243,8 @@ pub struct IoRequest<'a> {
 impl<'a> IoRequest<'a> {
     /// The most extents in one request.
     pub const MAX_EXTENTS: usize = 256;
+    /// The most bytes that a write brings along in its request.
+    pub const MAX_INLINE: usize = 8192;
 
     /// Checks a request from a peer.
     pub fn decode(message: &'a Message) -> Result<Self> {
@@ -263,10 +271,28 @@ impl<'a> IoRequest<'a> {
 
     /// The same for a write that gives the object `times`.
     pub fn encode_with(&self, times: Times) -> Result<Segments> {
+        self.encode_inline(times, &[])
+    }
+
+    /// The same for a write that brings its `data` along, unless that is empty.
+    pub fn encode_inline(&self, times: Times, data: &[u8]) -> Result<Segments> {
         let extent_count = (self.extents.len() as u32).into();
-        let attributes = Attributes::naming(self.object).with_times(times);
+        let mut attributes = Attributes::naming(self.object).with_times(times);
+        if !data.is_empty() {
+            attributes.valid |= VALID_FLAGS;
+            attributes.flags |= INLINE;
+        }
         let object = IoObject { id: attributes.id, transfers: 0.into(), extent_count };
-        Segments::of(&attributes)?.and(&object)?.and(self.extents)?.and(b"")?.and(b"")
+        Segments::of(&attributes)?.and(&object)?.and(self.extents)?.and(b"")?.and(data)
+    }
+
+    /// The data that this write has brought along in `message`, if it says that it has.
+    pub fn inline_data(&self, message: &'a Message) -> Result<Option<&'a [u8]>> {
+        if !message.field::<Attributes>(0)?.has_flag(INLINE) {
+            return Ok(None);
+        }
+        let data = message.segment(4)?;
+        (data.len() == self.data_len()).then_some(Some(data)).ok_or(EPROTO)
     }
 
     /// Whether the client has no lock.
