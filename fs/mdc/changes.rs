@@ -157,7 +157,10 @@ impl Client {
         };
         let reint = Reint { who: *who, time: time_of_day(), operation };
         let mut segments = reint.encode()?;
-        if let Operation::Unlink { child: Some(file), .. } = operation {
+        if let Operation::Unlink { child: Some(file), .. }
+        | Operation::Link(file, _)
+        | Operation::SetAttributes(file, _) = operation
+        {
             let list = segments.segment_mut(reint.cancels_segment()).ok_or(EINVAL)?;
             self.0
                 .locks

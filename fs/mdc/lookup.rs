@@ -3,7 +3,7 @@
 //! Looking names and attributes up: in the cache, or with an intent that fills it.
 
 use crate::{client::MAX_LAYOUT, Client};
-use ldlm::{bits, wire::LockReply, Claim, Mode};
+use ldlm::{bits, wire::LockReply, Claim, LockUse, Mode};
 use libcfs::{
     future::{boxed, BoxFuture},
     prelude::*,
@@ -105,13 +105,24 @@ impl Client {
             let (reply, lock) = self.enqueue(resource, parts, &compose)?.await?;
             outcome_of(&reply)?;
             let inode = Inode::decode(&reply.message)?;
-            if let Some(lock) = lock {
-                let is_current = || self.0.import.is_current(&reply);
-                // Without memory it is only not cached.
-                let _ = self.0.locks.owner.insert(&inode, place, &lock, &is_current);
-            }
+            self.remember(&inode, place, lock, &reply);
             Ok(inode)
         })
+    }
+
+    /// Caches `inode`, if a `lock` has come with it in `reply`.
+    pub(crate) fn remember(
+        &self,
+        inode: &Inode,
+        place: Option<Place<'_>>,
+        lock: Option<LockUse>,
+        reply: &Reply,
+    ) {
+        if let Some(lock) = lock {
+            let is_current = || self.0.import.is_current(reply);
+            // Without memory it is only not cached.
+            let _ = self.0.locks.owner.insert(inode, place, &lock, &is_current);
+        }
     }
 }
 

@@ -98,18 +98,40 @@ impl Client {
         flags: u64,
         permissions: u32,
     ) -> Result<OpenFile> {
+        self.open_by_name(who, place, (flags, permissions), bits::LOOKUP).await
+    }
+
+    /// The same, but a file that is made comes with a lock, and is found in the cache afterwards.
+    pub async fn open_and_cache(
+        &self,
+        who: &Credentials,
+        place: Place<'_>,
+        flags: u64,
+        permissions: u32,
+    ) -> Result<OpenFile> {
+        self.open_by_name(who, place, (flags, permissions), bits::LOOKUP | bits::UPDATE).await
+    }
+
+    async fn open_by_name(
+        &self,
+        who: &Credentials,
+        place: Place<'_>,
+        (flags, permissions): (u64, u32),
+        parts: u64,
+    ) -> Result<OpenFile> {
         let (fid, epoch) = match flags & flags::CREATE {
             0 => (Fid::default(), self.epoch()),
             _ => self.0.fids.next(self).await?,
         };
         let mode = mode::REGULAR | permissions & mode::PERMISSIONS;
-        self.send_open(Open { place: Some(place), mode, ..plain_open(who, fid, flags) }, epoch)?
-            .await
+        let open = Open { place: Some(place), mode, ..plain_open(who, fid, flags) };
+        self.send_open(open, epoch, parts)?.await
     }
 
     /// Opens a file that has been looked up.
     pub async fn open_by_fid(&self, who: &Credentials, file: Fid, flags: u64) -> Result<OpenFile> {
-        self.send_open(plain_open(who, file, flags & !flags::CREATE), self.epoch())?.await
+        let open = plain_open(who, file, flags & !flags::CREATE);
+        self.send_open(open, self.epoch(), bits::LOOKUP)?.await
     }
 
     /// Opens `file` for writing, and gives it a layout. Fails with `EEXIST` if it has one.
@@ -121,7 +143,8 @@ impl Client {
     ) -> Result<OpenFile> {
         let (open, wish) =
             (plain_open(who, file, flags::WRITE | flags::OWN_LAYOUT), wish.encode()?);
-        let opening = self.send_open(Open { earlier_layout: &wish, ..open }, self.epoch())?;
+        let open = Open { earlier_layout: &wish, ..open };
+        let opening = self.send_open(open, self.epoch(), bits::LOOKUP)?;
         opening.await
     }
 
@@ -130,6 +153,7 @@ impl Client {
         &'a self,
         open: Open<'a>,
         epoch: Epoch,
+        parts: u64,
     ) -> Result<BoxFuture<'a, Result<OpenFile>>> {
         let (needs, resource) = match open.place {
             // There is no new file for it to change, and a commit covers one that is there.
@@ -147,11 +171,14 @@ impl Client {
                 let request = Request::new(Opcode::LDLM_ENQUEUE, mds::REQUESTS, open.encode(lock)?);
                 Ok(request.with_reply_list(MAX_LAYOUT).modifying().with_hooks(opening.0.clone()))
             };
-            let (reply, _) = self.enqueue(resource, bits::LOOKUP, &compose)?.await?;
+            let (reply, lock) = self.enqueue(resource, parts, &compose)?.await?;
             let outcome = outcome_of(&reply)?;
             let inode = Inode::decode(&reply.message)?;
             if !outcome.has_opened() {
                 return Err(if inode.attributes.kind() == mode::SYMLINK { ELOOP } else { ENODEV });
+            }
+            if parts & bits::UPDATE != 0 && outcome.has_created() {
+                self.remember(&inode, open.place, lock, &reply);
             }
             Ok(OpenFile {
                 inode,

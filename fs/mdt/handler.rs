@@ -72,7 +72,9 @@ async fn enqueue(target: &MetadataTarget, request: &Incoming) -> Result<Response
     let intent = Intent::decode(&request.message)?;
     let outcome = match &intent {
         Intent::Lookup(lookup) => boxed(lookup::serve(target, request, &enqueue, lookup))?.await,
-        Intent::Open(open) => boxed(edit::carry_out(target, request, open))?.await,
+        Intent::Open(open) => boxed(edit::carry_out(target, request, open))?
+            .await
+            .map(|plain| lookup::lock_new_file(target, request, &enqueue, open, plain)),
         Intent::Layout => boxed(lookup::serve_layout(target, request, &enqueue))?.await,
     };
     match outcome {

@@ -11,11 +11,12 @@ use ldlm::{bits, wire::LockReply, Claim, Enqueue, Mode, Namespace};
 use libcfs::prelude::*;
 use ptlrpc::{
     wire::mds::{
-        intent::{Lookup, Outcome, Subject},
+        intent::{flags, Lookup, Open, Outcome, Subject},
         mode, Credentials, Fid,
     },
     Incoming, Response,
 };
+use zerocopy::FromBytes;
 
 pub(crate) fn resolve(tables: &Tables, who: &Credentials, subject: Subject<'_>) -> Result<Fid> {
     match subject {
@@ -27,6 +28,10 @@ pub(crate) fn resolve(tables: &Tables, who: &Credentials, subject: Subject<'_>) 
     }
 }
 
+fn bits_for(wants_all: bool) -> u64 {
+    bits::LOOKUP | bits::PERMISSIONS | if wants_all { bits::UPDATE | bits::LAYOUT } else { 0 }
+}
+
 /// The directory needs no lock: whoever takes a name from a file locks the file.
 pub(crate) async fn serve(
     target: &MetadataTarget,
@@ -35,8 +40,7 @@ pub(crate) async fn serve(
     lookup: &Lookup<'_>,
 ) -> Result<Response> {
     let tables = &target.backend.tables;
-    let more = if lookup.wants_all { bits::UPDATE | bits::LAYOUT } else { 0 };
-    let claim = Claim::on_bits(Mode::ProtectedRead, bits::LOOKUP | bits::PERMISSIONS | more);
+    let claim = Claim::on_bits(Mode::ProtectedRead, bits_for(lookup.wants_all));
     loop {
         let fid = resolve(tables, &lookup.who, lookup.subject)?;
         let lock = Namespace::lock(&target.locks, request, fid.into(), claim).await?;
@@ -57,6 +61,42 @@ pub(crate) async fn serve(
         }
         return reply(enqueue.hand_over(lock)?).map(Response::new);
     }
+}
+
+/// The `plain` answer to `open`, with a lock if it has made a file that the client wants to cache.
+pub(crate) fn lock_new_file(
+    target: &MetadataTarget,
+    request: &Incoming,
+    enqueue: &Enqueue<'_>,
+    open: &Open<'_>,
+    plain: Response,
+) -> Response {
+    let is_wanted = enqueue.wanted.claim.bits() & bits::UPDATE != 0
+        && open.has(flags::CREATE)
+        && !request.is_replay()
+        && request.export().is_ok_and(|export| export.has_extensions());
+    let locked = || -> Result<Response> {
+        let (tables, place) = (&target.backend.tables, open.place.ok_or(ENOENT)?);
+        let claim = Claim::on_bits(Mode::ProtectedRead, bits_for(true));
+        let lock = Namespace::try_lock(&target.locks, open.fid.into(), claim)?;
+        // Others could change the file until it was locked, so all is read again.
+        (tables.child(place)? == Some(open.fid)).then_some(()).ok_or(ENOENT)?;
+        let inode = tables.inode(open.fid)?;
+        let (outcome, handle) = (outcome_in(&plain)?, Open::handle_in(plain.segments())?);
+        outcome.has_created().then_some(()).ok_or(EEXIST)?;
+        let (lock, opened) =
+            (intent_reply(enqueue.hand_over(lock)?, outcome)?, (&inode.attributes, handle));
+        let mut response = Response::new(Open::reply(lock, Some(opened), inode.layout())?);
+        (response.transno, response.versions) = (plain.transno, plain.versions);
+        Ok(response)
+    };
+    is_wanted.then(locked).and_then(Result::ok).unwrap_or(plain)
+}
+
+fn outcome_in(response: &Response) -> Result<Outcome> {
+    let lock = response.segments().iter().next().ok_or(EINVAL)?;
+    let lock = LockReply::read_from_bytes(lock).or(Err(EINVAL))?;
+    Ok(Outcome(lock.intent_results.map(|word| word.get())))
 }
 
 /// Gives the client a file's layout, and a lock on that. An orphan has one too, as it is still used.

@@ -73,11 +73,12 @@ fn growth(cluster: &mut Cluster, counter: &str, least: usize, script: &str) -> R
     Ok(Sample::of((after.0 - before.0) / (after.1 - before.1) as f64))
 }
 
-/// A `stat` leaves the client a lock on the file, which is a resource of its own.
+/// A `stat` leaves the client a lock on the file, which is a resource of its own. So would the open
+/// that makes a regular file.
 fn per_lock(cluster: &mut Cluster) -> Result<Sample> {
-    let directory = cluster.run(CLIENT, "cd $(mktemp -d -p /mnt/one); mkdir 0; pwd")?;
+    let pipes = format!("mkdir 0; mkfifo $(seq -f 0/%g 0 {})", LOCKS - 1);
+    let directory = cluster.run(CLIENT, &format!("cd $(mktemp -d -p /mnt/one); {pipes}; pwd"))?;
     let files = format!("{} 1 {LOCKS}", directory.trim());
-    cluster.run(CLIENT, &work(&format!("create {files}"))?)?;
     growth(cluster, "ldlm.namespaces.*.lock_count", LOCKS, &work(&format!("stat {files}"))?)
 }
 

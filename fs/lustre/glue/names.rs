@@ -61,7 +61,8 @@ impl NameOps for Mount {
         let (mount, flags) = (directory.mount(), file::flags_of(access) | more_flags);
         let tasks = mount.tasks.spawner();
         let opened = mount.ask(|client| async move {
-            Ok(RemoteOpen::new(client.open(&who, place.get(), flags, permissions).await?, tasks))
+            let file = client.open_and_cache(&who, place.get(), flags, permissions).await?;
+            Ok(RemoteOpen::new(file, tasks))
         });
         let intent = match opened {
             // The file is not a regular one, or its group is one of the caller's that was not sent.

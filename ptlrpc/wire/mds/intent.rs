@@ -216,6 +216,12 @@ impl<'a> Open<'a> {
         and_empty(and_empty(body.and_layout(lock, layout)?, 3)?.and(&NO_INLINE_DATA)?, 3)
     }
 
+    /// The handle in such a reply.
+    pub fn handle_in(reply: &Segments) -> Result<u64> {
+        let body = InodeBody::read_from_bytes(reply.iter().nth(1).ok_or(EINVAL)?);
+        Ok(body.or(Err(EINVAL))?.handle.get())
+    }
+
     /// Puts the FID, the handle and the layout that `reply` has into the `request` that it answers.
     /// Without memory a long layout is cut short, for which the target refuses the replay.
     pub fn prepare_replay(request: &mut Segments, reply: &Message) -> Result {

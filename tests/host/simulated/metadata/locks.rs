@@ -40,6 +40,50 @@ fn a_create_is_one_rpc_that_leaves_no_lock_and_needs_no_commit_after_anothers() 
 }
 
 #[test]
+fn a_new_file_can_be_cached_from_its_open_whatever_becomes_of_the_reply() {
+    for trouble in ["none", "lost reply", "lost reply and crash", "crash"] {
+        let fs = FileSystem::new();
+        let (maker, other) = (fs.client(1), fs.client(2));
+        maker.run(|it| async move { it.getattr(ROOT, Fid::ROOT).await });
+        if trouble.starts_with("lost reply") {
+            drop_rule(&fs.mds, "add 0 opcode=LDLM_ENQUEUE message=reply count=1");
+        }
+        let making = maker.start(|it| async move {
+            let file = it.open_and_cache(ROOT, top("file"), NEW_FILE, 0o644).await?;
+            assert!(file.is_new);
+            file.close().await
+        });
+        fs.bench.pass(1);
+        if trouble.ends_with("crash") {
+            fs.crash();
+        }
+        maker.finish(making);
+        maker.run(|it| async move { it.getattr(ROOT, Fid::ROOT).await });
+        let rpcs = maker.rpcs();
+        assert_eq!(mode_seen_by(&maker), Ok(0o644));
+        // A restart empties the cache.
+        assert_eq!(maker.rpcs() - rpcs, u32::from(trouble == "crash"), "{trouble}");
+        other.run(|it| async move {
+            it.setattr(ROOT, stat(&it, top("file")).await?.fid, chmod(0o600)).await
+        });
+        assert_eq!((mode_seen_by(&maker), maker.was_evicted()), (Ok(0o600), false), "{trouble}");
+    }
+}
+
+#[test]
+fn a_setattr_and_a_link_give_the_clients_own_lock_back_on_the_way() {
+    let fs = FileSystem::new();
+    let node = fs.client(1);
+    let fid = node.run(|it| async move { make(&it, top("file")).await });
+    assert_eq!(mode_seen_by(&node), Ok(0o644));
+    node.run(|it| async move { it.setattr(ROOT, fid, chmod(0o600)).await });
+    assert_eq!(mode_seen_by(&node), Ok(0o600));
+    node.run(|it| async move { it.link(ROOT, fid, top("second")).await });
+    assert_eq!(node.run(|it| async move { stat(&it, top("file")).await }).links, 2);
+    assert_eq!(events(&fs.mds, "ast.sent"), []);
+}
+
+#[test]
 fn an_unlink_gives_the_clients_own_lock_back_on_the_way() {
     let fs = FileSystem::new();
     let node = fs.client(1);
@@ -49,7 +93,7 @@ fn an_unlink_gives_the_clients_own_lock_back_on_the_way() {
     node.run(|it| async move { it.unlink(ROOT, top("file"), Some(fid)).await });
     fs.bench.pass(1);
     assert_eq!((node.rpcs() - rpcs, &*fs.lock_count()), (1, "0\n"));
-    assert_eq!(super::super::bench::events(&fs.mds, "ast.sent"), []);
+    assert_eq!(events(&fs.mds, "ast.sent"), []);
     assert_eq!(mode_seen_by(&node), Err(ENOENT));
 }
 

@@ -29,7 +29,7 @@ async fn builder(client: Client) -> Result {
 
 /// Works in the same directory, and builds on the other's change.
 async fn taker(client: Client) -> Result {
-    let file = client.open(ROOT, top("own"), NEW_FILE, 0o644).await?;
+    let file = client.open_and_cache(ROOT, top("own"), NEW_FILE, 0o644).await?;
     client.unlink(ROOT, top("own"), Some(file.inode.attributes.fid)).await?;
     let mut pause = STEP * 10;
     loop {
