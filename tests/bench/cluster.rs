@@ -4,7 +4,7 @@
 
 use anyhow::{ensure, Context, Result};
 use lustre_lab::qemu::{Host, Image, Rig};
-use std::{env, time::Instant};
+use std::{env, mem, time::Instant};
 
 pub(crate) const SERVER: usize = 0;
 pub(crate) const CLIENT: usize = 1;
@@ -34,6 +34,7 @@ pub(crate) struct Cluster {
     pub(crate) hosts: Vec<Host>,
     rig: Rig,
     is_profiled: bool,
+    is_levelled: bool,
 }
 
 /// The command for `bench-work`, which is beside this program and so within the guests' checkout.
@@ -51,7 +52,8 @@ fn parse_rate(output: &str) -> Result<f64> {
 impl Cluster {
     pub(crate) fn new(stack: Stack, profile: bool) -> Result<Self> {
         let is_profiled = profile && stack == Stack::Ours;
-        Ok(Self { stack, hosts: Vec::new(), rig: Rig::with_cables()?, is_profiled })
+        let (hosts, rig) = (Vec::new(), Rig::with_cables()?);
+        Ok(Self { stack, hosts, rig, is_profiled, is_levelled: false })
     }
 
     /// Starts to boot one more guest.
@@ -61,6 +63,7 @@ impl Cluster {
             Stack::Lustre => Image::find_peer()?.context("LUSTRE_PEER is not set")?,
         };
         self.hosts.push(self.rig.boot(&image.for_benchmark().with_cpus(cpus), name, ports)?);
+        self.is_levelled = false;
         Ok(())
     }
 
@@ -68,6 +71,15 @@ impl Cluster {
     pub(crate) fn boot_pair(&mut self) -> Result<()> {
         self.boot("server", 1, &[(0, "10.0.0.1/24")])?;
         self.boot("client", 1, &[(0, "10.0.0.2/24")])
+    }
+
+    /// Gives both kernels the same scheduler tick. The default of ours sets the
+    /// timer at each switch of threads, which is slow to emulate.
+    fn level(&mut self) -> Result<()> {
+        if !mem::replace(&mut self.is_levelled, true) {
+            self.run_on_all("echo NO_HRTICK >/sys/kernel/debug/sched/features")?;
+        }
+        Ok(())
     }
 
     pub(crate) fn run(&mut self, host: usize, script: &str) -> Result<String> {
@@ -90,6 +102,7 @@ impl Cluster {
         script: &str,
         rate: impl FnOnce(&str) -> Result<f64>,
     ) -> Result<Sample> {
+        self.level()?;
         if self.is_profiled {
             self.run_on_all(
                 "rm -f /tmp/perf*
