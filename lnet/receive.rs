@@ -97,18 +97,26 @@ impl Incoming {
             error!("{} sent a message for {destination}, which we do not route to", peer.nid);
             Fate::Drop
         };
-        Ok(Self { via, _waiting: waiting, ..Self::with_room(lnet, interface.nid(), header, fate)? })
+        // Or a peer could hold a payload's worth of our memory on each connection that it stalls.
+        let room = if matches!(fate, Fate::Drop) { 0 } else { len };
+        let this = Self::with_room(lnet, interface.nid(), header, fate, room)?;
+        Ok(Self { via, _waiting: waiting, ..this })
     }
 
     pub(crate) fn reply_to(lnet: &Arc<Lnet>, get: &Header) -> Result<Self> {
         let Command::Get { reply, len, .. } = get.command else { return Err(EINVAL) };
         let header = get.answer(Command::Reply { to: reply }, len as usize);
         let fate = recipient(lnet, &header).map_or(Fate::Drop, Fate::Deliver);
-        Self::with_room(lnet.clone(), get.source, header, fate)
+        Self::with_room(lnet.clone(), get.source, header, fate, len as usize)
     }
 
-    fn with_room(lnet: Arc<Lnet>, local: Nid, header: Header, fate: Fate) -> Result<Self> {
-        let len = header.payload_len as usize;
+    fn with_room(
+        lnet: Arc<Lnet>,
+        local: Nid,
+        header: Header,
+        fate: Fate,
+        len: usize,
+    ) -> Result<Self> {
         let sink = match &fate {
             Fate::Deliver(Recipient::Descriptor(mailbox)) => mailbox.memory.sink,
             Fate::Deliver(Recipient::Ping | Recipient::Deaths) => Some(Sink::Bytes(len)),
@@ -119,7 +127,7 @@ impl Incoming {
         Ok(Self { buffer, lnet, local, via: None, header, fate, _waiting: None })
     }
 
-    /// Room for exactly the payload that the header announced.
+    /// Room for exactly the payload that the header announced, if that [is wanted](Self::is_wanted).
     #[inline]
     pub fn buffer(&mut self) -> &mut Buffer {
         &mut self.buffer
@@ -180,7 +188,7 @@ impl Received {
         match fate {
             Fate::Deliver(recipient) => deliver(lnet, recipient, header, via, payload),
             Fate::Forward(credits) => Lnet::relay(lnet, header, None, payload, Some(credits)),
-            Fate::Drop => lnet.stats.dropped.count(payload.len()),
+            Fate::Drop => lnet.stats.dropped.count(header.payload_len as usize),
         }
     }
 }

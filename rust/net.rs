@@ -3,7 +3,7 @@
 //! TCP sockets and network interfaces.
 
 use crate::{
-    payload::{Buffer, Payload},
+    payload::{Buffer, Payload, PAGE_SIZE},
     prelude::*,
     time::before,
 };
@@ -80,6 +80,17 @@ impl Stream {
                 }
             }
             progress();
+        }
+        Ok(())
+    }
+
+    /// As [`Self::read_buffer`], for `len` bytes that nobody wants. They take one page of memory.
+    pub async fn discard(&self, mut len: usize, patience: Duration, progress: impl Fn()) -> Result {
+        let mut room = Buffer::pages(len.min(PAGE_SIZE))?;
+        while len > 0 {
+            let offset = room.len().saturating_sub(len);
+            self.read_buffer(&mut room, offset, patience, &progress).await?;
+            len -= room.len() - offset;
         }
         Ok(())
     }

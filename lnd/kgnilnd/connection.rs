@@ -151,7 +151,11 @@ impl Session {
     async fn receive_message(&self, header: Header) -> Result {
         let mut incoming = self.connection.receive(header).await?;
         let progress = || self.connection.note_alive();
-        self.channel.receive_payload(incoming.buffer(), seconds(self.timeout), progress).await?;
+        let (len, patience) = (header.payload_len as usize, seconds(self.timeout));
+        match incoming.is_wanted() {
+            true => self.channel.receive_payload(incoming.buffer(), patience, progress).await?,
+            false => self.channel.discard_payload(len, patience, progress).await?,
+        }
         incoming.deliver();
         Ok(())
     }

@@ -88,4 +88,13 @@ impl Channel {
     ) -> Result {
         self.0.read_buffer(buffer, 0, patience, progress).await
     }
+
+    pub(crate) async fn discard_payload(
+        &self,
+        len: usize,
+        patience: Duration,
+        progress: impl Fn(),
+    ) -> Result {
+        self.0.discard(len, patience, progress).await
+    }
 }

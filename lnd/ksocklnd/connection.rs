@@ -101,7 +101,11 @@ impl Session {
         let patience = self.params.patience();
         let header = Header::decode(&within(patience, reader.layout()).await??)?;
         let mut incoming = self.connection.receive(header).await?;
-        reader.fill(incoming.buffer(), patience, || self.connection.note_alive()).await?;
+        let progress = || self.connection.note_alive();
+        match incoming.is_wanted() {
+            true => reader.fill(incoming.buffer(), patience, progress).await?,
+            false => reader.discard(header.payload_len as usize, patience, progress).await?,
+        }
         incoming.deliver();
         if cookie == 0 {
             return Ok(());

@@ -46,6 +46,17 @@ impl<'a> Reader<'a> {
         stream.read_buffer(buffer, bytes, patience, progress).await
     }
 
+    /// Reads past `len` bytes, as [`Stream::discard`] does.
+    pub(crate) async fn discard(
+        &mut self,
+        len: usize,
+        patience: Duration,
+        progress: impl Fn(),
+    ) -> Result {
+        let taken = self.take(self.unread.len().min(len)).len();
+        self.stream.discard(len - taken, patience, progress).await
+    }
+
     fn take(&mut self, len: usize) -> &[u8] {
         self.unread.start += len;
         &self.room[self.unread.start - len..self.unread.start]

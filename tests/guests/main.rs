@@ -11,6 +11,7 @@ mod modify_rpcs;
 mod mount;
 mod o2ib;
 mod packages;
+mod rogue;
 mod routed;
 mod tcp;
 mod timings;
@@ -69,6 +70,7 @@ fn main() {
         admin::TESTS,
         unload::TESTS,
         failover::TESTS,
+        rogue::TESTS,
         lustre_client::TESTS,
         lustre_mdt::TESTS,
         lustre_ost::TESTS,
