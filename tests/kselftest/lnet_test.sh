@@ -54,6 +54,17 @@ test_the_load_generator_completes_each_kind_of_request() {
 
 is_logged() { (logged "$1") >/dev/null; }
 
+test_an_ordinary_user_can_change_no_setting() {
+	local module places=(/sys/fs/lustre /sys/fs/kgnilnd /sys/kernel/debug/{libcfs,lnet,lustre} /dev/lnet)
+	modprobe -a kgnilnd lustre_workload
+	lustre-lab up
+	for module in $(loaded); do
+		places+=("/sys/module/$module")
+	done
+	[ "$(find "${places[@]}" ! -type d ! -type l -perm -200 | wc -l)" -gt 100 ]
+	same '' find "${places[@]}" ! -type l '(' -perm /022 -o ! -user root ')'
+}
+
 test_an_unprivileged_port_is_refused() {
 	modprobe ptlrpc
 	exec 3<>/dev/tcp/127.0.0.1/988
