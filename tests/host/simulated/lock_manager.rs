@@ -2,6 +2,8 @@
 
 //! The lock manager under a target and clients of the test's own.
 
+mod isolation;
+
 use super::{
     bench::{drop_rule, events, get, set, Bench, SERVER, TARGET},
     rpc::Indifferent,
@@ -78,6 +80,7 @@ type Locks = Arc<LockCache<Indifferent>>;
 
 struct Site {
     server: Machine,
+    target: Arc<Target>,
     /// What runs on each machine, for as long as this is kept.
     running: Vec<(Machine, Box<dyn FnOnce()>)>,
     bench: Bench,
@@ -87,7 +90,7 @@ impl Site {
     fn new() -> Self {
         let (bench, uuid) = (Bench::new(), Uuid::of_target(TARGET).unwrap());
         let server = bench.machine(&["10.16.0.1"], &[], "ldlm");
-        let stop = server.enter(|| {
+        let (target, stop) = server.enter(|| {
             let (rpc, ldlm) = (module::find().unwrap(), module::find().unwrap());
             let directory =
                 Directory(Namespace::start(&ldlm, "test", uuid, Arc::new(Indifferent)).unwrap());
@@ -101,13 +104,13 @@ impl Site {
             };
             let service = Service::start(&rpc, spec, directory.clone()).unwrap();
             let target = Target::start(&rpc, uuid, Arc::new(directory.clone()), None).unwrap();
-            move || {
+            (target.clone(), move || {
                 drop(service);
                 target.stop();
                 directory.0.stop();
-            }
+            })
         });
-        Self { running: vec![(server.clone(), Box::new(stop))], server, bench }
+        Self { running: vec![(server.clone(), Box::new(stop))], server, target, bench }
     }
 
     fn keep(&mut self, machine: &Machine, thing: impl Sized + 'static) {
@@ -115,12 +118,16 @@ impl Site {
     }
 
     fn import(&mut self, module: &str) -> (Machine, Arc<Import>, Scope) {
+        self.import_as(module, None)
+    }
+
+    fn import_as(&mut self, module: &str, name: Option<Uuid>) -> (Machine, Arc<Import>, Scope) {
         let machine =
             self.bench.machine(&[&format!("10.16.2.{}", self.running.len())], &[], module);
         let (import, tasks) = machine.enter(|| {
             let spec = ImportSpec {
                 name: libcfs::text!("test").unwrap(),
-                client: Uuid::random().unwrap(),
+                client: name.unwrap_or_else(|| Uuid::random().unwrap()),
                 target: Uuid::of_target(TARGET).unwrap(),
                 nids: ImportSpec::parse_nids(SERVER).unwrap(),
                 channel: ost::REQUESTS,
