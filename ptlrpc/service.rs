@@ -24,8 +24,11 @@ use libcfs::{
 use lnet::{Descriptor, Event, Lnet, MatchEntry, Memory, Sink};
 use scheduler::Scheduler;
 
-/// Requests that a service has taken, and as many again that wait. Beyond that they are dropped.
+/// Bounds of a service's capacity. The lower leaves room beside all that one client can have.
+const MIN_REQUESTS: u32 = 2048;
 const MAX_REQUESTS: u32 = 16384;
+/// Between those bounds, a service's requests take at most this fraction of the node's memory.
+const SHARE_OF_MEMORY: u64 = 16;
 /// What a service assumes of itself until it has served a request.
 const FIRST_ESTIMATE: u32 = 10;
 /// Requests taken in a row before other tasks get a turn.
@@ -46,6 +49,12 @@ pub struct ServiceSpec {
 }
 
 impl ServiceSpec {
+    /// How many requests it takes at once. As many again wait unread, and further ones are dropped.
+    fn capacity(&self, memory: u64) -> u32 {
+        let fitting = (memory / SHARE_OF_MEMORY / 2).checked_div(self.max_request as u64).unwrap_or(0);
+        (fitting.min(MAX_REQUESTS.into()) as u32).max(MIN_REQUESTS)
+    }
+
     fn is_connect(&self, opcode: Opcode) -> bool {
         self.sessions.is_some_and(|(connect, _)| connect == opcode)
     }
@@ -88,6 +97,7 @@ struct Shared {
     rpc: Arc<Ptlrpc>,
     spec: ServiceSpec,
     scheduler: Scheduler,
+    capacity: u32,
     room: Semaphore,
     measurements: Mutex<Measurements>,
 }
@@ -109,7 +119,8 @@ impl Service {
         let entry =
             MatchEntry { portal: spec.channel.request_portal, match_bits: None, peer: None };
         let memory = Memory::sink(Sink::Bytes(spec.max_request));
-        let memory = Memory { backlog: MAX_REQUESTS as usize, ..memory };
+        let capacity = spec.capacity(libcfs::total_memory());
+        let memory = Memory { backlog: capacity as usize, ..memory };
         let portal = Lnet::attach(rpc.lnet(), entry, memory)?;
         let measurements =
             Measurements { estimate: Estimate::new(FIRST_ESTIMATE), stats: Stats::new() };
@@ -117,7 +128,8 @@ impl Service {
             rpc: rpc.clone(),
             spec,
             scheduler: Scheduler::new()?,
-            room: Semaphore::new(MAX_REQUESTS)?,
+            capacity,
+            room: Semaphore::new(capacity)?,
             measurements: new_mutex!(measurements)?,
         })?;
         let (server, tasks) = (new_arc(Server { shared: shared.clone(), handler })?, Scope::new()?);
@@ -141,5 +153,23 @@ async fn dispatch<H: Handler>(server: Arc<Server<H>>, portal: Descriptor, tasks:
             });
         }
         yield_now().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_services_capacity_follows_the_nodes_memory() {
+        let spec = ServiceSpec {
+            name: "test",
+            channel: crate::wire::ost::REQUESTS,
+            max_request: 16 << 10,
+            needs_export: true,
+            sessions: None,
+        };
+        let capacities = [256, 1024, 3072, 8192, 1 << 20].map(|mib| spec.capacity(mib << 20));
+        assert_eq!(capacities, [2048, 2048, 6144, 16384, 16384]);
     }
 }

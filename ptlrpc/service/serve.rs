@@ -2,9 +2,7 @@
 
 //! One request's way through a service: the queue, the checks, the handler and the replies.
 
-use super::{
-    scheduler::report_overload, Handler, Incoming, Response, Server, Shared, MAX_REQUESTS,
-};
+use super::{scheduler::report_overload, Handler, Incoming, Response, Server, Shared};
 use crate::{
     adaptive::patience_within,
     deadline::{EarlyReplyPolicy, ServerDeadline},
@@ -24,8 +22,11 @@ use libcfs::{
     time::{before, sleep_until},
 };
 
-/// Ordinary requests leave this much of a service's room to pings, connects and urgent requests.
-const RESERVED_ROOM: u32 = MAX_REQUESTS / 8;
+/// Ordinary requests leave this fraction of a service's room to pings, connects and urgent requests.
+const RESERVED_SHARE: u32 = 8;
+/// How many requests of one client may wait for a service, so that it cannot take all the room.
+/// Lustre's clients send no more than this to a target.
+const MAX_QUEUED_PER_CLIENT: usize = 512;
 
 /// Lustre's clients log each reply of the kind `Error`, so that is kept for a request that could not
 /// be served. One that was served and has failed, like the `mkdir` of a name in use, is no news.
@@ -69,7 +70,8 @@ impl<H: Handler> Server<H> {
 
     /// Connects and pings occupy no handler, so they go ahead of even the urgent requests.
     async fn wait_for_turn(&self, request: &Incoming) -> Result<Option<Permit>> {
-        let (Shared { spec, scheduler, room, .. }, opcode) = (&*self.shared, request.opcode());
+        let Shared { spec, scheduler, room, capacity, .. } = &*self.shared;
+        let opcode = request.opcode();
         if opcode == Opcode::OBD_PING || spec.is_connect(opcode) || spec.is_disconnect(opcode) {
             return Ok(None);
         }
@@ -78,7 +80,11 @@ impl<H: Handler> Server<H> {
         }
         let is_urgent = || request.is_part_of_recovery() || self.handler.is_urgent(request);
         if !is_urgent() {
-            if room.in_use() > MAX_REQUESTS - RESERVED_ROOM {
+            let queued = request.export().map_or(0, |export| export.session.lock().being_served);
+            if queued > MAX_QUEUED_PER_CLIENT {
+                return Err(request.refusal());
+            }
+            if room.in_use() > capacity - capacity / RESERVED_SHARE {
                 report_overload(spec.name);
                 return Err(request.refusal());
             }

@@ -48,6 +48,24 @@ impl ImportObserver for Indifferent {
     fn evicted(&self) {}
 }
 
+fn start_import(client: &Machine, target: &str) -> (Arc<Import>, Scope) {
+    client.enter(|| {
+        let spec = ImportSpec {
+            name: libcfs::text!("test").unwrap(),
+            client: Uuid::random().unwrap(),
+            target: Uuid::of_target(target).unwrap(),
+            nids: ImportSpec::parse_nids(SERVER).unwrap(),
+            channel: ost::REQUESTS,
+            connect: Opcode::OST_CONNECT,
+            disconnect: Opcode::OST_DISCONNECT,
+        };
+        let (import, tasks) =
+            (Import::new(module::find().unwrap(), spec).unwrap(), Scope::new().unwrap());
+        Import::start(&import, &tasks, Indifferent).unwrap();
+        (import, tasks)
+    })
+}
+
 struct Pair {
     server: Machine,
     client: Machine,
@@ -76,23 +94,7 @@ impl Pair {
             let service = Service::start(&rpc, spec, SlowHandler::default()).unwrap();
             (service, Target::start(&rpc, uuid, new_arc(Indifferent).unwrap(), None).unwrap())
         });
-        let (import, tasks) = client.enter(|| {
-            let (name, nids) =
-                (libcfs::text!("test").unwrap(), ImportSpec::parse_nids(SERVER).unwrap());
-            let spec = ImportSpec {
-                name,
-                client: Uuid::random().unwrap(),
-                target: uuid,
-                nids,
-                channel,
-                connect,
-                disconnect,
-            };
-            let (import, tasks) =
-                (Import::new(module::find().unwrap(), spec).unwrap(), Scope::new().unwrap());
-            Import::start(&import, &tasks, Indifferent).unwrap();
-            (import, tasks)
-        });
+        let (import, tasks) = start_import(&client, "slow-OST0000");
         bench.pass(1);
         Self { server, client, import, target, running: Some((service, tasks)), bench }
     }
@@ -211,6 +213,42 @@ fn a_resend_that_follows_the_reply_is_answered_at_once_and_not_run() {
     let pair = Pair::new(&[]);
     drop_rule(&pair.server, "add 0 opcode=OST_SYNC message=reply count=1");
     assert_eq!((pair.call(0), pair.call(0)), ((Ok(1), 16), (Ok(2), 0)));
+}
+
+/// Has another client send `count` requests at once, and counts their answers.
+fn flood(pair: &Pair, count: usize, service: u32) -> (Scope, Arc<AtomicUsize>) {
+    let flooder = pair.bench.machine(&["10.16.2.2"], &[], "ptlrpc");
+    let (import, tasks) = start_import(&flooder, "slow-OST0000");
+    let answered = Arc::new(AtomicUsize::new(0));
+    pair.bench.pass(1);
+    for _ in 0..count {
+        let (import, answered) = (import.clone(), answered.clone());
+        let call = async move {
+            import.call(import.epoch(), &taking(service)).await.unwrap();
+            answered.fetch_add(1, Relaxed);
+        };
+        flooder.enter(|| tasks.spawn(call).unwrap());
+    }
+    pair.bench.pass(1);
+    (tasks, answered)
+}
+
+#[test]
+fn a_client_that_floods_a_service_holds_another_up_by_no_more_than_its_share() {
+    let pair = Pair::new(&[]);
+    let (_tasks, answered) = flood(&pair, 4000, 5);
+    assert_eq!(pair.call(0).0, Ok(512 + 1));
+    pair.bench.pass(600);
+    assert_eq!((answered.load(Relaxed), pair.call(0).0), (4000, Ok(4000 + 2)));
+}
+
+#[test]
+fn a_request_that_is_still_queued_when_its_client_reconnects_is_left_to_its_resend() {
+    let pair = Pair::new(&[]);
+    let _busy = flood(&pair, 512, 25);
+    drop_rule(&pair.client, "add 0 opcode=OST_SYNC message=reply count=1");
+    assert_eq!(pair.send(taking(0)).0, Ok(512 + 1));
+    assert!(has_logged(&pair.client, "Connection restored"));
 }
 
 #[test]
