@@ -7,12 +7,13 @@
 # make deb               builds Debian packages of both in build/deb
 # make demo              takes five guests through four faults
 # make test              runs every check
+# make soak              takes five guests through half an hour of faults
 # make bench             measures the modules in guests; with LUSTRE_PEER=DIR, beside real Lustre's
 
 PREFIX ?= /usr/local
 CARGO ?= cargo
 
-.PHONY: all modules tools modules_install tools_install deb demo test bench clean
+.PHONY: all modules tools modules_install tools_install deb demo test soak bench clean
 
 all: modules tools
 
@@ -59,6 +60,9 @@ demo:
 
 test:
 	@scripts/test
+
+soak:
+	@scripts/guest-tests --ignored soak
 
 bench:
 	@scripts/bench

@@ -13,6 +13,7 @@ mod o2ib;
 mod packages;
 mod rogue;
 mod routed;
+mod soak;
 mod tcp;
 mod timings;
 mod unload;
@@ -80,6 +81,7 @@ fn main() {
         timings::TESTS,
         mount::TESTS,
         packages::TESTS,
+        soak::TESTS,
     ];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().map(trial).collect()).exit();
 }

@@ -22,7 +22,7 @@ pub(crate) const TESTS: &[Test] = &[
 
 const RUNS: usize = 5;
 
-fn load(name: &str) -> Result<Scenario> {
+pub(crate) fn load(name: &str) -> Result<Scenario> {
     let scenarios = Path::new(env!("CARGO_MANIFEST_DIR")).join("../scenarios");
     Ok(Scenario::load(&scenarios.join(format!("{name}.toml")))?)
 }

@@ -9,6 +9,7 @@ mod command;
 mod drive;
 mod guest;
 mod image;
+mod memory;
 mod pcap;
 mod rig;
 mod switch;
@@ -16,6 +17,7 @@ mod switch;
 pub use command::run_command;
 pub use drive::Drive;
 pub use image::Image;
+pub use memory::MemorySample;
 pub use rig::{Host, Rig};
 
 use crate::{
@@ -54,6 +56,8 @@ pub struct Guests<'a> {
     drives: BTreeMap<NodeId, Drive>,
     switch: Switch,
     started: Instant,
+    memory_interval: Option<Duration>,
+    memory_samples: Vec<MemorySample>,
 }
 
 impl<'a> Guests<'a> {
@@ -71,7 +75,40 @@ impl<'a> Guests<'a> {
         let (nodes, switch) = ((0..count).map(|_| None).collect(), Switch::new(pcap)?);
         let drives = topology.nodes(Role::Server).map(|server| Ok((server, Drive::new()?)));
         let drives = drives.collect::<Result<_>>()?;
-        Ok(Self { image, topology, nodes, drives, switch, started: Instant::now() })
+        let (started, memory_samples) = (Instant::now(), Vec::new());
+        Ok(Self {
+            image,
+            topology,
+            nodes,
+            drives,
+            switch,
+            started,
+            memory_interval: None,
+            memory_samples,
+        })
+    }
+
+    /// From now on, samples the memory of each running node that often.
+    pub fn watch_memory(&mut self, interval: Duration) {
+        self.memory_interval = Some(interval);
+    }
+
+    /// The oldest first.
+    pub fn memory_samples(&self) -> &[MemorySample] {
+        &self.memory_samples
+    }
+
+    fn sample_memory_if_due(&mut self) -> Result<()> {
+        let (now, last) = (self.now(), self.memory_samples.last().map(|it| it.at));
+        if self.memory_interval.is_none_or(|interval| now < last.unwrap_or_default() + interval) {
+            return Ok(());
+        }
+        for (id, node) in self.nodes.iter_mut().enumerate() {
+            if let Some(node) = node.as_mut().filter(|node| node.is_configured) {
+                self.memory_samples.push(MemorySample::take(&mut node.guest, id, now)?);
+            }
+        }
+        Ok(())
     }
 
     fn node(&mut self, node: NodeId) -> Result<&mut Node> {
@@ -97,6 +134,7 @@ impl Cluster for Guests<'_> {
     }
 
     fn advance(&mut self, time: Duration) -> Result<()> {
+        self.sample_memory_if_due()?;
         thread::sleep(time.saturating_sub(self.now()));
         Ok(())
     }
