@@ -83,8 +83,8 @@ const LEAVE_RCU: c_int = -(sys::ECHILD as c_int);
 
 /// An operation table with the given entries, and no others.
 macro_rules! table {
-    ($kind:ident { $($entry:ident: $function:expr),* $(,)? }) => {
-        sys::$kind { $($entry: Some($function),)* ..pin_init::zeroed() }
+    ($kind:ident { $($(#[$condition:meta])? $entry:ident: $function:expr),* $(,)? }) => {
+        sys::$kind { $($(#[$condition])? $entry: Some($function),)* ..pin_init::zeroed() }
     };
 }
 use table;

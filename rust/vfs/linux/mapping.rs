@@ -53,6 +53,7 @@ impl<F: FileSystem> Tables<F> {
             writepages: write_pages::<F>,
             launder_folio: launder::<F>,
             dirty_folio: sys::filemap_dirty_folio,
+            #[cfg(CONFIG_MIGRATION)]
             migrate_folio: sys::filemap_migrate_folio,
         });
 

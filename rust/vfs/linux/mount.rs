@@ -5,7 +5,10 @@
 use super::{
     check, inode, names, status, sys, table, xattr, FileSystem, InodeRef, SuperBlock, Types,
 };
-use core::{marker::PhantomData, pin::Pin};
+use core::{
+    marker::PhantomData,
+    sync::atomic::{AtomicBool, Ordering},
+};
 use kernel::{
     ffi::{c_int, CStr},
     str::CStrExt,
@@ -53,17 +56,26 @@ pub trait MountOps: Types {
     fn abort(&self);
 }
 
-/// Keeps a type of file system known to `mount`.
-pub struct Registration(Pin<Box<Opaque<sys::file_system_type>>>);
+/// The room for a module's one type of file system. That holds lockdep's keys, so it is static.
+struct Slot {
+    is_taken: AtomicBool,
+    kind: Opaque<sys::file_system_type>,
+}
 
-// SAFETY: The VFS does its own locking, and a registration belongs to no thread.
-unsafe impl Send for Registration {}
-// SAFETY: A shared reference gives access to nothing.
-unsafe impl Sync for Registration {}
+// SAFETY: Only who has set `is_taken` touches `kind`, and the VFS does its own locking.
+unsafe impl Sync for Slot {}
+
+static SLOT: Slot = Slot { is_taken: AtomicBool::new(false), kind: Opaque::uninit() };
+
+/// Keeps a type of file system known to `mount`.
+pub struct Registration(());
 
 impl Registration {
     /// Registers `F`, whose code is in the module `owner`. That has to drop this as it unloads.
     pub fn new<F: FileSystem>(owner: Owner) -> Result<Self> {
+        if SLOT.is_taken.swap(true, Ordering::Acquire) {
+            return Err(EBUSY);
+        }
         let kind = sys::file_system_type {
             name: F::NAME.as_char_ptr(),
             owner: owner.0.as_ptr(),
@@ -71,16 +83,20 @@ impl Registration {
             kill_sb: Some(kill::<F>),
             ..Default::default()
         };
-        let kind = Box::into_pin(new_box(Opaque::new(kind))?);
-        // SAFETY: The structure is pinned, and `drop` unregisters it.
-        check(unsafe { sys::register_filesystem(kind.get()) }).map(|()| Self(kind))
+        // SAFETY: The slot is ours and static, and `drop` unregisters it.
+        let status = unsafe {
+            SLOT.kind.get().write(kind);
+            sys::register_filesystem(SLOT.kind.get())
+        };
+        check(status).map(Self).inspect_err(|_| SLOT.is_taken.store(false, Ordering::Release))
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
         // SAFETY: It is registered, and each mount has kept the module from getting here.
-        unsafe { sys::unregister_filesystem(self.0.get()) };
+        unsafe { sys::unregister_filesystem(SLOT.kind.get()) };
+        SLOT.is_taken.store(false, Ordering::Release);
     }
 }
 
