@@ -21,9 +21,12 @@ pub struct Mutex<T>(Pin<Box<sync::Mutex<Movable<T>>>>);
 /// Creates a [`Mutex`] with a lock class of its own.
 #[macro_export]
 macro_rules! new_mutex {
-    ($value:expr) => {
-        $crate::sync::Mutex::new($value, ::kernel::optional_name!(), ::kernel::static_lock_class!())
-    };
+    ($value:expr) => {{
+        // Lockdep wants one address for a class's name, but each module that instantiates a generic
+        // caller would have its own copy of a constant.
+        static NAME: &::core::ffi::CStr = ::kernel::optional_name!();
+        $crate::sync::Mutex::new($value, NAME, ::kernel::static_lock_class!())
+    }};
 }
 
 impl<T> Mutex<T> {
