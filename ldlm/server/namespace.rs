@@ -192,7 +192,8 @@ impl Namespace {
             return Ok(holder.clone());
         }
         // An export that closes after this check is cleaned up after we have released `holders`.
-        if export.is_closed() {
+        // That of another target would never be.
+        if export.is_closed() || export.target().uuid() != self.target {
             return Err(ENOTCONN);
         }
         let holder = Holder::new(export.clone())?;

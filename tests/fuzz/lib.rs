@@ -39,6 +39,18 @@ mod tests {
         assert!((1..seeds).contains(&noticed), "{noticed} of {seeds} were noticed");
     }
 
+    /// Each file's name starts with that of its target.
+    #[test]
+    fn what_the_fuzzer_has_found_does_no_more_harm() {
+        for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/found")).unwrap() {
+            let file = file.unwrap();
+            let name = file.file_name().into_string().unwrap();
+            let (_, target) = TARGETS.iter().find(|it| name.starts_with(it.0)).unwrap();
+            println!("{name}");
+            target(&std::fs::read(file.path()).unwrap());
+        }
+    }
+
     #[test]
     fn nodes_outlive_damaged_traffic() {
         on_seeded_input(traffic::run, 100);
