@@ -38,7 +38,7 @@ impl RouterBuffers {
             let (pool, setting) = (&self.0[index], params.router_buffers()[index]);
             let fitting = libcfs::total_memory() / fraction / pool.max_payload.max(1) as u64;
             let count =
-                if setting.is_on() { setting.get() } else { fitting.clamp(8, usual) as u32 };
+                if setting.is_on() { setting.get() } else { fitting.max(8).min(usual) as u32 };
             pool.credits.set_total(count);
         }
     }
