@@ -7,13 +7,14 @@
 # make deb               builds Debian packages of both in build/deb
 # make demo              takes five guests through four faults
 # make test              runs every check
+# make test-debug        runs those in guests on a kernel with KASAN, lockdep and kmemleak
 # make soak              takes five guests through half an hour of faults
 # make bench             measures the modules in guests; with LUSTRE_PEER=DIR, beside real Lustre's
 
 PREFIX ?= /usr/local
 CARGO ?= cargo
 
-.PHONY: all modules tools modules_install tools_install deb demo test soak bench clean
+.PHONY: all modules tools modules_install tools_install deb demo test test-debug soak bench clean
 
 all: modules tools
 
@@ -60,6 +61,9 @@ demo:
 
 test:
 	@scripts/test
+
+test-debug:
+	@scripts/test-debug
 
 soak:
 	@scripts/guest-tests --ignored soak

@@ -51,7 +51,8 @@ pub struct ServiceSpec {
 impl ServiceSpec {
     /// How many requests it takes at once. As many again wait unread, and further ones are dropped.
     fn capacity(&self, memory: u64) -> u32 {
-        let fitting = (memory / SHARE_OF_MEMORY / 2).checked_div(self.max_request as u64).unwrap_or(0);
+        let fitting =
+            (memory / SHARE_OF_MEMORY / 2).checked_div(self.max_request as u64).unwrap_or(0);
         (fitting.min(MAX_REQUESTS.into()) as u32).max(MIN_REQUESTS)
     }
 

@@ -10,12 +10,21 @@ CACHE=$(realpath -m "${LUSTRE_RS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/lustre-r
 BUILD_ROOT=$CACHE/root
 # Paths inside the build root.
 KERNEL_TREE=/opt/kernel
-KERNEL_CC=x86_64-linux-gnu-gcc-14
+KERNEL_SOURCE=/opt/kernel-source
+KERNEL_COMPILER=CC=x86_64-linux-gnu-gcc-14
 RUST_TARGET=x86_64-unknown-linux-gnu
 # What scripts/build makes.
 TOOLS=$BUILD/cargo/$RUST_TARGET/release
-MODULES=$BUILD/modules
-IMAGE=$BUILD/image
+KERNEL_BUILD=$BUILD
+RELEASE_FILE=$CACHE/kernel-release
+# The kernel of `make test-debug`. KASAN works together with Rust only under clang.
+DEBUG_TREE=/opt/kernel-debug
+if [ "${LUSTRE_RS_KERNEL:-}" = debug ]; then
+	KERNEL_TREE=$DEBUG_TREE KERNEL_COMPILER=LLVM=1 KERNEL_BUILD=$BUILD/debug
+	RELEASE_FILE=$BUILD_ROOT$DEBUG_TREE/include/config/kernel.release
+fi
+MODULES=$KERNEL_BUILD/modules
+IMAGE=$KERNEL_BUILD/image
 
 # Progress goes to stderr, because stdout belongs to the command that the user ran.
 say() { printf '%s\n' "$*" >&2; }
@@ -27,7 +36,7 @@ die() {
 	exit 1
 }
 
-kernel_release() { cat "$CACHE/kernel-release"; }
+kernel_release() { cat "$RELEASE_FILE"; }
 
 # Waits for the lock file $1 and holds it until the script ends.
 hold_lock() {
@@ -42,5 +51,5 @@ hold_lock() {
 kbuild_arguments() {
 	mkdir -p "$1"
 	printf '%s\n' -s -j"$(nproc)" -C "$KERNEL_TREE" "M=$CHECKOUT" "MO=$1" \
-		"KERNELRELEASE=$(kernel_release)" "CC=$KERNEL_CC"
+		"KERNELRELEASE=$(kernel_release)" "$KERNEL_COMPILER"
 }

@@ -86,10 +86,20 @@ unload_all() {
 	rmmod libcfs
 }
 
+# On a kernel with kmemleak, which reports an object only once it has been the same in two scans.
+check_for_leaks() {
+	local report=/sys/kernel/debug/kmemleak
+	sleep 5
+	write $report scan
+	write $report scan
+	same '' cat $report
+}
+
 # Runs every function whose name starts with test_, each from a clean start.
 run_tests() {
 	local tests name status
 	mapfile -t tests < <(compgen -A function test_)
+	[ ! -e /sys/kernel/debug/kmemleak ] || tests+=(check_for_leaks)
 	ktap_print_header
 	ktap_set_plan ${#tests[@]}
 	for name in "${tests[@]}"; do

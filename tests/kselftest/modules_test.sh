@@ -30,7 +30,7 @@ test_the_modules_depend_on_each_other_as_the_layers_do() {
 
 test_only_the_rdma_driver_loads_the_rdma_core() {
 	modprobe ptlrpc
-	[ ! -d /sys/module/ib_core ] || fail 'ptlrpc loaded ib_core'
+	[ ! -e /sys/module/ib_core/initstate ] || fail 'ptlrpc loaded ib_core'
 	modprobe ko2iblnd
 	[ -d /sys/module/ib_core ] || fail 'ko2iblnd did not load ib_core'
 }

@@ -220,8 +220,11 @@ impl Guest {
         let index = self.drives.len();
         let name = format!("drive{index}");
         self.tell_qemu("blockdev-add", drive.block_device(&name))?;
-        self.tell_qemu("device_add", json!({"driver": "virtio-blk-pci", "drive": name}))
-            .inspect_err(|_| drop(self.tell_qemu("blockdev-del", json!({"node-name": name}))))?;
+        self.tell_qemu(
+            "device_add",
+            json!({"driver": "virtio-blk-pci", "drive": name, "bus": "pci.0"}),
+        )
+        .inspect_err(|_| drop(self.tell_qemu("blockdev-del", json!({"node-name": name}))))?;
         self.drives.push(drive.clone());
         let device = format!("/dev/vd{}", char::from(b'a' + index as u8));
         let outcome = self.run_script(&format!(

@@ -22,6 +22,11 @@ const EXACT_CLOCK: &str = "clocksource=hpet";
 const FAST_CLOCK: &str = "clocksource=tsc tsc=reliable";
 /// What real Lustre needs.
 const LARGE_MEMORY_MIB: u32 = 3072;
+/// For the kernel of `make test-debug`, which has checks of its own.
+const DEBUG_MEMORY_MIB: u32 = 1536;
+/// The default machine computes its interrupt routes in ACPI code, which under those checks takes
+/// half a minute for each device. This one has a table, but needs a bridge for plugging drives in.
+const DEBUG_MACHINE: [&str; 4] = ["-machine", "q35", "-device", "pci-bridge,chassis_nr=1,id=pci.0"];
 
 /// A kernel, an initramfs, and the directories that make up a guest's files.
 pub struct Image {
@@ -67,10 +72,14 @@ impl Image {
     }
 
     fn at(directory: PathBuf, is_peer: bool) -> Result<Self> {
-        let release = fs::read_to_string(directory.join("release"))?.trim().into();
+        let release: String = fs::read_to_string(directory.join("release"))?.trim().into();
         // Real Lustre is not to be slowed down by checks that are meant for us.
-        let (memory_mib, checks_slabs) = (if is_peer { LARGE_MEMORY_MIB } else { 512 }, !is_peer);
-        let (clock, cpus) = (EXACT_CLOCK, 1);
+        let (memory_mib, checks_slabs, cpus) = match (is_peer, release.ends_with("-debug")) {
+            (true, _) => (LARGE_MEMORY_MIB, false, 1),
+            (false, true) => (DEBUG_MEMORY_MIB, false, 2),
+            (false, false) => (512, true, 1),
+        };
+        let clock = EXACT_CLOCK;
         Ok(Self { directory, release, is_peer, checks_slabs, clock, memory_mib, cpus })
     }
 
@@ -90,6 +99,9 @@ impl Image {
         let [memory, cpus] = [self.memory_mib, self.cpus].map(|it| it.to_string());
         let checks = if self.checks_slabs { SLAB_CHECKS } else { "" };
         qemu.args(["-accel", "tcg", "-cpu", CPU, "-m", &memory, "-smp", &cpus]);
+        if self.release.ends_with("-debug") {
+            qemu.args(DEBUG_MACHINE);
+        }
         qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {} {checks}", self.clock)]);
         qemu.arg("-kernel").arg(self.directory.join("vmlinuz"));
         qemu.arg("-initrd").arg(self.directory.join("initramfs"));
