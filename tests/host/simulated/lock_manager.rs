@@ -5,8 +5,8 @@
 mod isolation;
 
 use super::{
-    bench::{drop_rule, events, get, set, Bench, SERVER, TARGET},
-    rpc::Indifferent,
+    bench::{drop_rule, events, get, set, Bench, TARGET},
+    rpc::{start_import, Indifferent},
 };
 use ldlm::{
     bits,
@@ -24,8 +24,8 @@ use libcfs::{
 use obdclass::{Handle, Uuid};
 use ptlrpc::{
     wire::{ost, Opcode, Segments},
-    Departure, Handler, Import, ImportSpec, Incoming, Request, Response, Service, ServiceSpec,
-    Target, TargetObserver,
+    Departure, Handler, Import, Incoming, Request, Response, Service, ServiceSpec, Target,
+    TargetObserver,
 };
 use std::{future::Future, sync::Arc};
 
@@ -124,21 +124,7 @@ impl Site {
     fn import_as(&mut self, module: &str, name: Option<Uuid>) -> (Machine, Arc<Import>, Scope) {
         let machine =
             self.bench.machine(&[&format!("10.16.2.{}", self.running.len())], &[], module);
-        let (import, tasks) = machine.enter(|| {
-            let spec = ImportSpec {
-                name: libcfs::text!("test").unwrap(),
-                client: name.unwrap_or_else(|| Uuid::random().unwrap()),
-                target: Uuid::of_target(TARGET).unwrap(),
-                nids: ImportSpec::parse_nids(SERVER).unwrap(),
-                channel: ost::REQUESTS,
-                connect: Opcode::OST_CONNECT,
-                disconnect: Opcode::OST_DISCONNECT,
-            };
-            let (import, tasks) =
-                (Import::new(module::find().unwrap(), spec).unwrap(), Scope::new().unwrap());
-            Import::start(&import, &tasks, Indifferent).unwrap();
-            (import, tasks)
-        });
+        let (import, tasks) = start_import(&machine, TARGET, name);
         (machine, import, tasks)
     }
 

@@ -48,11 +48,16 @@ impl ImportObserver for Indifferent {
     fn evicted(&self) {}
 }
 
-fn start_import(client: &Machine, target: &str) -> (Arc<Import>, Scope) {
+/// Connects to `target`, under `name` or else a random one.
+pub(crate) fn start_import(
+    client: &Machine,
+    target: &str,
+    name: Option<Uuid>,
+) -> (Arc<Import>, Scope) {
     client.enter(|| {
         let spec = ImportSpec {
             name: libcfs::text!("test").unwrap(),
-            client: Uuid::random().unwrap(),
+            client: name.unwrap_or_else(|| Uuid::random().unwrap()),
             target: Uuid::of_target(target).unwrap(),
             nids: ImportSpec::parse_nids(SERVER).unwrap(),
             channel: ost::REQUESTS,
@@ -94,7 +99,7 @@ impl Pair {
             let service = Service::start(&rpc, spec, SlowHandler::default()).unwrap();
             (service, Target::start(&rpc, uuid, new_arc(Indifferent).unwrap(), None).unwrap())
         });
-        let (import, tasks) = start_import(&client, "slow-OST0000");
+        let (import, tasks) = start_import(&client, "slow-OST0000", None);
         bench.pass(1);
         Self { server, client, import, target, running: Some((service, tasks)), bench }
     }
@@ -218,7 +223,7 @@ fn a_resend_that_follows_the_reply_is_answered_at_once_and_not_run() {
 /// Has another client send `count` requests at once, and counts their answers.
 fn flood(pair: &Pair, count: usize, service: u32) -> (Scope, Arc<AtomicUsize>) {
     let flooder = pair.bench.machine(&["10.16.2.2"], &[], "ptlrpc");
-    let (import, tasks) = start_import(&flooder, "slow-OST0000");
+    let (import, tasks) = start_import(&flooder, "slow-OST0000", None);
     let answered = Arc::new(AtomicUsize::new(0));
     pair.bench.pass(1);
     for _ in 0..count {
