@@ -3,7 +3,11 @@
 # Each module is one crate. A crate leaves its metadata for the crates above it, and its module
 # exports those of its symbols that they turn out to use.
 
-rustflags-y += --cfg kernel
+ifeq ($(call test-lt,$(shell expr $(VERSION) \* 100 + $(PATCHLEVEL)),702),y)
+$(error these modules need Linux 7.2 or later, and this is $(VERSION).$(PATCHLEVEL))
+endif
+
+rustflags-y += --cfg kernel $(if $(filter 7.2,$(VERSION).$(PATCHLEVEL)),--cfg linux_7_2)
 
 # `modprobe -r` removes only the nearest dependencies of a module, and no driver that LNet loaded.
 # So the modules that bring LNet up name all that is below them as soft dependencies too.

@@ -25,6 +25,9 @@ const MAX_DEATHS: usize = 1 << 16;
 const MAX_READERS: usize = 4096;
 /// The most in one message.
 const BATCH: usize = 2048;
+/// The most for a neighbour with a long queue, which could otherwise pin a batch with each read.
+const SMALL_BATCH: usize = 16;
+const LONG_QUEUE: usize = 256;
 
 /// The match bits of a read or a nudge on the ping portal, below which a read has its position.
 const PREFIX: u64 = 0xc0 << POSITION_BITS;
@@ -148,11 +151,14 @@ impl Lnet {
     }
 
     /// Takes a nudge, or returns the answer to a read.
-    pub(crate) fn serve_deaths(&self, header: &Header) -> Result<Payload> {
+    pub(crate) fn serve_deaths(&self, header: &Header, via: Option<Nid>) -> Result<Payload> {
         let Command::Get { aim, .. } = header.command else {
             self.report(header.source, Report::HasNews);
             return Ok(Payload::default());
         };
+        let neighbour = self.find_peer(via.unwrap_or(header.source));
+        let is_slow = neighbour.is_some_and(|peer| peer.queued() >= LONG_QUEUE);
+        let batch = if is_slow { SMALL_BATCH } else { BATCH };
         let mut log = self.deaths.log.lock();
         if log.readers.len() < MAX_READERS || log.readers.get(&header.source).is_some() {
             log.readers.insert(header.source, false)?;
@@ -161,7 +167,7 @@ impl Lnet {
             (aim.match_bits - PREFIX).saturating_sub(log.forgotten).min(log.recent.len() as u64);
         let entry =
             |it: &Death| Entry { nid: it.nid.raw().into(), incarnation: it.incarnation.into() };
-        let entries = log.recent.iter().skip(read as usize).take(BATCH).map(entry).try_vec()?;
+        let entries = log.recent.iter().skip(read as usize).take(batch).map(entry).try_vec()?;
         let next = (log.forgotten + read + entries.len() as u64).into();
         let mut bytes =
             Vec::from_slice(Head { incarnation: self.incarnation.into(), next }.as_bytes())?;
@@ -182,7 +188,7 @@ impl Lnet {
         cursor: &mut Cursor,
     ) -> Result {
         let sink = Sink::Bytes(size_of::<Head>() + BATCH * size_of::<Entry>());
-        for _ in 0..=MAX_DEATHS / BATCH {
+        for _ in 0..=MAX_DEATHS / SMALL_BATCH {
             let read = Self::get(
                 this,
                 Get { from: None, via: None, to: gateway, aim: aim(cursor.0.next.get()), sink },
@@ -204,7 +210,7 @@ impl Lnet {
                 this.deaths.tell_listener(Death { nid, incarnation })?;
             }
             cursor.0 = head;
-            if entries.len() < BATCH {
+            if entries.len() < SMALL_BATCH {
                 break;
             }
         }

@@ -154,13 +154,9 @@ fn buffers(lnet: &Lnet, out: &mut Text) -> Result {
 }
 
 fn stats(lnet: &Lnet, out: &mut Text) -> Result {
-    let stats = &lnet.stats;
-    let (in_flight, most) = stats.in_flight();
-    let counters =
-        [&stats.sent, &stats.received, &stats.routed, &stats.dropped].map(|it| it.read());
+    let [in_flight, most, counters @ ..] = lnet.stats.all();
     // Lustre's third column counts errors that it no longer records either.
     write!(out, "{in_flight} {most} 0")?;
-    counters.iter().try_for_each(|(messages, _)| write!(out, " {messages}"))?;
-    counters.iter().try_for_each(|(_, bytes)| write!(out, " {bytes}"))?;
+    counters.iter().try_for_each(|counter| write!(out, " {counter}"))?;
     out.push("\n")
 }

@@ -63,7 +63,7 @@ pub struct Lnet {
     params: Handle<Params>,
     /// Tells this load of the module from earlier ones.
     incarnation: u64,
-    /// Rises whenever the answer to a ping changes.
+    /// Rises whenever an interface comes, goes, or changes between up and down.
     sequence: core::sync::atomic::AtomicU32,
     drivers: Mutex<Vec<Arc<dyn driver::Driver>>>,
     running: Mutex<Option<startup::Running>>,
@@ -114,6 +114,10 @@ impl Lnet {
         self.interfaces.lock().iter().find(|interface| interface.nid().net() == net).cloned()
     }
 
+    fn find_peer(&self, nid: Nid) -> Option<Arc<peer::Peer>> {
+        self.interface_on(nid.net())?.find_peer(nid)
+    }
+
     fn all_interfaces(&self) -> Result<Vec<Arc<interface::Interface>>> {
         Vec::from_slice(&self.interfaces.lock())
     }
@@ -158,8 +162,8 @@ impl module::Module for LnetModule {
                 }
             })?;
         }
-        let _device = Device::new("lnet", THIS_MODULE, admin.clone())?;
-        let _family = Family::new(&admin::wire::FAMILY, THIS_MODULE, admin)?;
+        let _device = Device::new("lnet", THIS_OWNER, admin.clone())?;
+        let _family = Family::new(&admin::wire::FAMILY, THIS_OWNER, admin)?;
         Ok(Self { _family, _device, _on_load, _files, _published })
     }
 }

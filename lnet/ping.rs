@@ -53,8 +53,7 @@ impl Lnet {
         };
         let with_doubts = self.is_router() && len as usize == PingInfo::LEN_WITH_DOUBTS;
         if self.is_router() {
-            let interface = self.interface_on(header.source.net());
-            let peer = interface.and_then(|interface| interface.find_peer(header.source));
+            let peer = self.find_peer(header.source);
             peer.inspect(|peer| peer.takes_doubts.store(with_doubts, Relaxed));
         }
         Payload::from_bytes(self.describe(with_doubts)?.encode()?)

@@ -77,7 +77,11 @@ impl Incoming {
         // On its own net a node speaks only for itself, and for us nobody does.
         if (source.net() == net && source != peer.nid) || lnet.is_own(source) {
             error!("{} sent a message in the name of {source}", peer.nid);
-            return Err(EPROTO);
+            // A router may only have passed it on, and others depend on that connection.
+            return match lnet.routes.lock().is_alive(peer.nid) {
+                true => Self::with_room(lnet.clone(), interface.nid(), header, Fate::Drop, 0),
+                false => Err(EPROTO),
+            };
         }
         interface.status.note_traffic();
         let via = Some(peer.nid).filter(|&nid| nid != source);
@@ -237,7 +241,7 @@ fn hand_over(
     let taken = match recipient {
         Recipient::Descriptor(mailbox) => post(&mailbox, header, via, payload),
         Recipient::Ping => lnet.serve_ping_portal(header, payload).ok(),
-        Recipient::Deaths => lnet.serve_deaths(header).ok(),
+        Recipient::Deaths => lnet.serve_deaths(header, via).ok(),
     };
     if taken.is_some() { &lnet.stats.received } else { &lnet.stats.dropped }.count(len);
     taken

@@ -115,10 +115,7 @@ impl RouteTable {
             errands = Some(gateway.errands.clone());
             self.gateways.insert(spec.gateway, gateway)?;
         }
-        if self.nets.get(&spec.net).is_none() {
-            self.nets.insert(spec.net, RemoteNet::default())?;
-        }
-        let routes = &mut self.nets.get_mut(&spec.net).ok_or(ENOENT)?.routes;
+        let routes = &mut self.nets.get_or_insert_with(spec.net, RemoteNet::default)?.routes;
         if routes.iter().all(|route| route.spec.gateway != spec.gateway) {
             let gateway = self.gateways.get(&spec.gateway).ok_or(ENOENT)?;
             let is_up = gateway.can_carry(&spec, self.policy.avoids_asymmetry);
@@ -189,6 +186,11 @@ impl RouteTable {
         self.gateways.get(&gateway).is_some_and(|gateway| gateway.is_alive)
     }
 
+    /// Changes with what `gateway` says of itself.
+    pub(crate) fn revision(&self, gateway: Nid) -> Option<u64> {
+        self.gateways.get(&gateway).map(|gateway| gateway.revision)
+    }
+
     fn follow(&mut self, policy: Policy) {
         if core::mem::replace(&mut self.policy, policy) != policy {
             self.judge_all();
@@ -242,6 +244,7 @@ impl Lnet {
                 if !gateway.is_alive || gateway.description.as_ref() != Some(&info) =>
             {
                 (gateway.is_alive, gateway.description) = (true, Some(info));
+                gateway.revision += 1;
             }
             Report::Alive if !gateway.is_alive => gateway.is_alive = true,
             Report::Silent if gateway.is_alive => gateway.is_alive = false,
@@ -264,9 +267,10 @@ impl Lnet {
         true
     }
 
-    pub(crate) fn change_routes(&self, change: impl FnOnce(&mut RouteTable)) {
-        change(&mut self.routes.lock());
+    pub(crate) fn change_routes<R>(&self, change: impl FnOnce(&mut RouteTable) -> R) -> R {
+        let outcome = change(&mut self.routes.lock());
         self.route_changes.update(|count| *count += 1);
+        outcome
     }
 
     /// The latest moment at which all of `net` was known to be out of reach: its routes were down,

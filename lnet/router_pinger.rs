@@ -21,9 +21,9 @@ pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, errands: Arc<Monitor<Er
     let mut cursor = Cursor::default();
     loop {
         let started = now();
-        check(&lnet, gateway).await;
+        let is_in_doubt = check(&lnet, gateway).await;
         // Whatever happened to the connections during the ping, its outcome is the later news.
-        errands.lock().wants_check = false;
+        errands.lock().wants_check = is_in_doubt;
         if lnet.wants_deaths_from(gateway) {
             // The next round makes up for a failure.
             let _ = async { boxed(Lnet::fetch_deaths(&lnet, gateway, &mut cursor))?.await }.await;
@@ -42,18 +42,23 @@ pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, errands: Arc<Monitor<Er
     }
 }
 
-async fn check(lnet: &Arc<Lnet>, gateway: Nid) {
+/// Returns whether the answer contradicts a push that came meanwhile, as either may be the later.
+async fn check(lnet: &Arc<Lnet>, gateway: Nid) -> bool {
+    let revision = || lnet.routes.lock().revision(gateway);
+    let asked = revision();
     match Lnet::ping(lnet, gateway, lnet.params.router_ping_timeout.seconds()).await {
-        Ok(info) => drop(lnet.report(gateway, Report::Described(info))),
+        Ok(info) => {
+            let pushed = revision();
+            lnet.report(gateway, Report::Described(info));
+            return pushed != asked && revision() != pushed;
+        }
         // That is our trouble, and says nothing about the router.
         Err(ENOMEM) => {}
         Err(error) => {
             lnet.report(gateway, Report::Silent);
             // What waits for this router is better sent again through another.
-            let interface = lnet.interface_on(gateway.net());
-            if let Some(peer) = interface.and_then(|interface| interface.find_peer(gateway)) {
-                peer.reset(error);
-            }
+            lnet.find_peer(gateway).inspect(|peer| peer.reset(error));
         }
     }
+    false
 }

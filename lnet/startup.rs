@@ -82,7 +82,9 @@ fn start(lnet: &Arc<Lnet>, nets: Nets) -> Result<Running> {
     let mut running = Running { users: 1, router_pingers: Map::new() };
     // Sites give all their nodes one list, from which each takes the routes that it can use.
     let mut usable = routes.iter().filter(|route| {
-        lnet.interface_on(route.net).is_none() && lnet.interface_on(route.gateway.net()).is_some()
+        lnet.interface_on(route.net).is_none()
+            && lnet.interface_on(route.gateway.net()).is_some()
+            && !lnet.is_own(route.gateway)
     });
     let started = (nets.iter().try_for_each(|net| add_interface(lnet, net)))
         .and_then(|()| usable.try_for_each(|&route| running.add_route(lnet, route)));
@@ -122,7 +124,9 @@ impl Running {
     /// After a failure, [`Self::remove_route`] tidies up.
     pub(crate) fn add_route(&mut self, lnet: &Arc<Lnet>, route: RouteSpec) -> Result {
         let is_alive = !lnet.params.check_routers_before_use.is_on();
-        let Some(errands) = lnet.routes.lock().add(route, is_alive)? else { return Ok(()) };
+        let Some(errands) = lnet.change_routes(|it| it.add(route, is_alive))? else {
+            return Ok(());
+        };
         let pinger = Scope::new()?;
         pinger.spawn(router_pinger::watch(lnet.clone(), route.gateway, errands.clone()))?;
         pinger.spawn(prober::run(lnet.clone(), route.gateway, errands))?;
@@ -130,7 +134,7 @@ impl Running {
     }
 
     pub(crate) fn remove_route(&mut self, lnet: &Lnet, net: Net, gateway: Nid) {
-        let is_unused = lnet.routes.lock().remove(net, gateway);
+        let is_unused = lnet.change_routes(|table| table.remove(net, gateway));
         if is_unused {
             self.router_pingers.remove(&gateway);
         }

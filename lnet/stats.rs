@@ -47,6 +47,17 @@ impl Stats {
     pub(crate) fn in_flight(&self) -> (u64, u64) {
         (self.in_flight.load(Relaxed), self.most_in_flight.load(Relaxed))
     }
+
+    /// Those two, the messages that were sent, received, routed and dropped, and then their bytes.
+    pub(crate) fn all(&self) -> [u64; 10] {
+        let (in_flight, most) = self.in_flight();
+        let [sent, received, routed, dropped] =
+            [&self.sent, &self.received, &self.routed, &self.dropped].map(|it| it.read());
+        [
+            in_flight, most, sent.0, received.0, routed.0, dropped.0, sent.1, received.1, routed.1,
+            dropped.1,
+        ]
+    }
 }
 
 /// Counts a message as in flight.

@@ -99,11 +99,10 @@ impl<T: Clone> Roster<T> {
     }
 
     pub(crate) fn add(&mut self, client: T, net: Net, now: Instant, pace: Pace) -> Result<Place> {
-        if self.nets.get(&net).is_none() {
-            let traffic = Traffic { last: now, ..Traffic::default() };
-            self.nets.insert(net, NetRoster { clients: List::new(), traffic })?;
-        }
-        let position = self.nets.get_mut(&net).ok_or(ENOENT)?.clients.push_back((client, now))?;
+        let traffic = Traffic { last: now, ..Traffic::default() };
+        let roster =
+            self.nets.get_or_insert_with(net, || NetRoster { clients: List::new(), traffic })?;
+        let position = roster.clients.push_back((client, now))?;
         let place = Place { net, position };
         self.hear(&place, now, pace);
         Ok(place)

@@ -211,9 +211,10 @@ impl<'a> Exchange<'a> {
     }
 
     fn take_reply(&mut self, arrival: Arrival) {
-        let is_ours = |reply: &Message| reply.kind != Kind::Request;
-        let Some(reply) = Message::decode(arrival.payload).ok().filter(is_ours) else {
-            return error!("{} sent a malformed reply to {}", arrival.source, self.opcode);
+        let reply = match Message::decode(arrival.payload) {
+            Ok(reply) if reply.kind != Kind::Request => reply,
+            Err(ENOMEM) => return,
+            _ => return error!("{} sent a malformed reply to {}", arrival.source, self.opcode),
         };
         if self.rpc.faults.strike(self.opcode, Kind::Reply, arrival.source) {
             return;

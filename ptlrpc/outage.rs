@@ -64,10 +64,13 @@ impl NetHealth {
         }
     }
 
+    fn has_company(&self, client: Nid) -> bool {
+        self.witnesses.iter().flatten().any(|&nid| nid != client)
+    }
+
     /// The latest moment at which `client` was cut off with others. Its own silence proves nothing.
     fn last_outage(&self, client: Nid, now: Instant) -> Option<Instant> {
-        let has_company = self.witnesses.iter().flatten().any(|&nid| nid != client);
-        (has_company && self.is_silent(now)).then_some(now).or(self.resumed.filter(|_| has_company))
+        self.is_silent(now).then_some(now).or(self.resumed).filter(|_| self.has_company(client))
     }
 }
 
@@ -102,10 +105,7 @@ impl Outages {
 }
 
 fn entry(nets: &mut Map<Net, NetHealth>, net: Net) -> Option<&mut NetHealth> {
-    if nets.get(&net).is_none() {
-        nets.insert(net, NetHealth::default()).ok()?;
-    }
-    nets.get_mut(&net)
+    nets.get_or_insert_with(net, NetHealth::default).ok()
 }
 
 /// Keeps a client's net under watch.
@@ -138,9 +138,8 @@ impl NetWatch<'_> {
         let (rpc, net, client) = (self.export.target.rpc(), self.net?, self.export.nid());
         let silence = loop {
             let known = rpc.outages.0.lock().get(&net).and_then(|health| {
-                let is_alone = health.witnesses.iter().flatten().all(|&nid| nid == client);
                 let is_clear = now() - health.last_heard < FRESH || health.is_silent(now());
-                (is_alone || is_clear).then(|| health.last_outage(client, now()))
+                (!health.has_company(client) || is_clear).then(|| health.last_outage(client, now()))
             });
             match known {
                 Some(silence) => break silence,

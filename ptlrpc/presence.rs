@@ -15,7 +15,7 @@ use crate::{
         presence::{Notice, Ping, MAX_PINGS, NOTICE, PINGS, PRESENCE},
         Opcode, Segments,
     },
-    Handler, Incoming, Ptlrpc, Reason, Reply, Request, Response, Service, ServiceSpec,
+    Handler, Incoming, Ptlrpc, Reply, Request, Response, Service, ServiceSpec,
 };
 use libcfs::{future::first_of, prelude::*, task::Scope};
 use lnet::Nid;
@@ -97,11 +97,7 @@ async fn evict_the_dead(rpc: Arc<Ptlrpc>) {
         // Without memory, the lock callback timer is left to deal with it.
         let targets = rpc.targets.lock().values().cloned().try_vec().unwrap_or_default();
         for target in targets {
-            let is_that_boot =
-                |record: &crate::ClientRecord| record.incarnation == death.incarnation;
-            if target.evict_node(death.nid, Reason::NodeDown, is_that_boot) > 0 {
-                warn!("{}: {} has died or rebooted: evicting it", target.name(), death.nid);
-            }
+            target.evict_boots(death.nid, death.incarnation..=death.incarnation);
         }
     }
 }

@@ -27,7 +27,7 @@ impl Counter {
         self.sum.checked_div(self.count).unwrap_or(0)
     }
 
-    /// Ends a line. Lustre leaves out what has no samples.
+    /// Lustre leaves out the line of what has no samples.
     fn show(&self, out: &mut Text, name: &str, unit: &str) -> Result {
         let Self { count: count @ 1.., min, max, sum, sum_of_squares } = self else {
             return Ok(());

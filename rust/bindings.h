@@ -12,6 +12,7 @@
 #include <linux/sched/mm.h>
 #include <linux/statfs.h>
 #include <linux/tcp.h>
+#include <net/genetlink.h>
 #include <net/sock.h>
 
 /* bindgen cannot evaluate these macros. */

@@ -112,6 +112,13 @@ pub fn join_all<'a, F: Future<Output: Send> + Send + 'a>(
     }))
 }
 
+/// The outputs of `futures`, which run at once, or the first error once all have ended.
+pub async fn all<'a, T: Send, F: Future<Output = Result<T>> + Send + 'a>(
+    futures: impl IntoIterator<Item = F>,
+) -> Result<Vec<T>> {
+    join_all(futures)?.await.into_iter().try_vec_of_results()
+}
+
 /// Lets other tasks run, and a cancellation take effect, in a loop that may never have to wait.
 pub fn yield_now() -> impl Future<Output = ()> {
     let mut yielded = false;

@@ -3,7 +3,7 @@
 //! The services that protocol code stands on: memory, time, tasks, sockets, files and parameters.
 //!
 //! Each has two implementations behind one interface. `linux` wraps the running kernel, and `host`
-//! simulates any number of machines on one thread. No other crate can tell which it is on.
+//! simulates any number of machines on one thread. Protocol code cannot tell which it is on.
 
 pub mod alloc;
 pub mod census;

@@ -33,7 +33,7 @@ pub(crate) fn announce_interface_change() {
 }
 
 /// Only root can send from these, which is all the proof of identity that LNet has.
-const PRIVILEGED_PORTS: core::ops::RangeInclusive<u16> = 512..=1023;
+pub const PRIVILEGED_PORTS: core::ops::RangeInclusive<u16> = 512..=1023;
 
 impl Stream {
     /// Connects from a free privileged port of `local`.

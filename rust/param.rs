@@ -31,6 +31,8 @@ macro_rules! parameters {
         pub mod specs {
             #[allow(unused_imports)]
             use $crate::param::{Spec, DAY};
+            #[cfg(not(kernel))]
+            pub const OWNER: &str = env!("CARGO_CRATE_NAME");
             $(pub const $name: Spec = $spec.describe(stringify!($name), concat!($($doc),+));)*
         }
 

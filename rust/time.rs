@@ -17,6 +17,9 @@ use core::{
 pub use core::time::Duration;
 pub use platform::misc::wall_clock;
 
+/// How soon something that must not fail is tried again after `ENOMEM`.
+pub const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
+
 /// A moment on the monotonic clock. Arithmetic on it saturates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Instant(u64);

@@ -18,9 +18,9 @@ pub use read::{Frame, Passage};
 use crate::losses::Losses;
 use core::{ops::Range, sync::atomic::AtomicU64};
 use ldlm::LockUse;
-use libcfs::{payload::PAGE_SIZE, prelude::*, sync::Semaphore, task::Spawner};
+use libcfs::{future::all, payload::PAGE_SIZE, prelude::*, sync::Semaphore, task::Spawner};
 use mirror::{Shared, StripeMirror};
-use osc::{all, MirroredObject, Stripe, StripedFile, Usage};
+use osc::{MirroredObject, Stripe, StripedFile, Usage};
 use vfs::PageCache;
 
 const PAGE: u64 = PAGE_SIZE as u64;

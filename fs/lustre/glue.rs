@@ -30,7 +30,9 @@ impl vfs::Types for Mount {
 fn credentials(groups: impl IntoIterator<Item = u32>) -> Credentials {
     let Caller { uid, gid, capabilities } = Caller::current();
     let mut groups = groups.into_iter().filter(|&group| group != gid && Caller::is_in(group));
-    let groups = [(); 2].map(|()| groups.next().unwrap_or(Credentials::NO_GROUP));
+    let first = groups.next();
+    let second = groups.find(|&group| Some(group) != first);
+    let groups = [first, second].map(|group| group.unwrap_or(Credentials::NO_GROUP));
     Credentials { uid, gid, capabilities: capabilities as u32, groups }
 }
 

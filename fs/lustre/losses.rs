@@ -12,20 +12,24 @@ struct Record {
     reported: u64,
 }
 
+/// The cause of the latest loss on a whole mount, until that has been passed on.
+pub type LatestLoss = Arc<Mutex<Option<Error>>>;
+
 /// The losses of one file.
-pub struct Losses(Mutex<Record>);
+pub struct Losses(Mutex<Record>, LatestLoss);
 
 /// How many losses one user has been told of.
 pub struct Told(u64);
 
 impl Losses {
-    /// None so far.
-    pub fn new() -> Result<Self> {
-        new_mutex!(Record::default()).map(Self)
+    /// None so far. Each will be noted in `of_mount` too.
+    pub fn new(of_mount: LatestLoss) -> Result<Self> {
+        Ok(Self(new_mutex!(Record::default())?, of_mount))
     }
 
     /// Adds one.
     pub fn note(&self, cause: Error) {
+        *self.1.lock() = Some(cause);
         let mut record = self.0.lock();
         (record.count, record.latest) = (record.count + 1, Some(cause));
     }

@@ -2,7 +2,8 @@
 
 //! The file system that programs mount.
 //!
-//! `glue` answers the VFS, and exists only in the kernel. The rest runs in the simulator too.
+//! `glue` answers the VFS, and exists only in the kernel. The rest is built for the host too, for its
+//! unit tests, but the simulator mounts nothing.
 
 #![forbid(unsafe_code)]
 // Proving that a task is `Send` goes through every layer below.
@@ -41,7 +42,7 @@ impl module::Module for LustreModule {
     fn load() -> Result<Self> {
         Ok(Self {
             #[cfg(kernel)]
-            _registration: vfs::Registration::new::<glue::Mount>(THIS_MODULE)?,
+            _registration: vfs::Registration::new::<glue::Mount>(THIS_OWNER)?,
         })
     }
 }

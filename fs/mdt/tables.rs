@@ -36,7 +36,7 @@ const FIRST_HASH: u64 = 2;
 const DIRECTORY_SIZE: u64 = 4096;
 
 layouts! {
-    /// Followed by the layout of a file, or the target of a symbolic link.
+    /// Followed by the layout of a file, the default of a directory, or the target of a link.
     struct RawInode {
         mode: U32,
         uid: U32,

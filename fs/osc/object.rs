@@ -17,11 +17,9 @@ use libcfs::{
     collections::Map,
     payload::{Page, PAGE_SIZE},
     prelude::*,
-    time::{sleep, within},
+    time::{sleep, within, PAUSE_WITHOUT_MEMORY},
 };
 use ptlrpc::{wire::ost::ObjectId, Epoch};
-
-const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
 
 /// Writes are numbered, and `committed <= flushed <= written`.
 #[derive(Default)]

@@ -10,6 +10,7 @@ mod allowance;
 mod cache;
 mod client;
 mod device;
+mod geometry;
 mod held;
 mod lockless;
 mod mirror;
@@ -21,10 +22,11 @@ mod transfer;
 
 pub use client::{Client, ReadPolicy};
 pub use device::{take_leave, RunningClient};
+pub use geometry::Geometry;
 pub use held::HeldObject;
 pub use mirror::{Mirror, MirroredObject};
 pub use size::{Modified, Usage};
-pub use striped::{all, Geometry, Stripe, StripedFile};
+pub use striped::{Stripe, StripedFile};
 
 use libcfs::{
     files::Files,

@@ -14,10 +14,8 @@ use libcfs::{
     alloc::new_arc_with,
     prelude::*,
     sync::Semaphore,
-    time::{before, sleep},
+    time::{before, sleep, PAUSE_WITHOUT_MEMORY},
 };
-
-const OUT_OF_MEMORY_RETRY: Duration = Duration::from_millis(100);
 
 /// What the users of a store wait for.
 pub(crate) struct Progress {
@@ -85,7 +83,7 @@ impl Committer {
         let batch = loop {
             match self.take_batch() {
                 Ok(batch) => break batch,
-                Err(_) => sleep(OUT_OF_MEMORY_RETRY).await,
+                Err(_) => sleep(PAUSE_WITHOUT_MEMORY).await,
             }
         };
         let tree = loop {
@@ -93,7 +91,7 @@ impl Committer {
                 Err(ENOMEM) => self.allocator.abandon_new_tree(),
                 outcome => break outcome?,
             }
-            sleep(OUT_OF_MEMORY_RETRY).await;
+            sleep(PAUSE_WITHOUT_MEMORY).await;
         };
         let disk = &tree.volume.disk;
         disk.sync().await?;

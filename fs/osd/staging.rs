@@ -80,8 +80,11 @@ impl Staging<'_> {
         let mut info = self.info(id)?;
         if size < info.size {
             let first = size.div_ceil(BLOCK);
-            let removed = if first == 0 { info.blocks } else { self.count_pages(id, first)? };
-            info.blocks = info.blocks.saturating_sub(removed);
+            // Counting holds up all other changes, so it is done on the shorter side.
+            info.blocks = match size < info.size / 2 {
+                true => self.count_pages(id, 0..first)?,
+                false => info.blocks.saturating_sub(self.count_pages(id, first..u64::MAX)?),
+            };
             self.layer.cut(id, first)?;
             self.clear_tail(id, size)?;
         }
@@ -102,13 +105,13 @@ impl Staging<'_> {
         self.layer.set(key, Some(Value::Page(page)))
     }
 
-    fn count_pages(&self, id: u128, first: u64) -> Result<u64> {
-        let (mut from, mut count) = (Key::page(id, first), 0);
+    fn count_pages(&self, id: u128, indices: core::ops::Range<u64>) -> Result<u64> {
+        let (mut from, mut count) = (Key::page(id, indices.start), 0);
+        let is_counted = |(object, index)| object == id && index < indices.end;
         loop {
             let candidates = [self.layer.first_key_from(&from), self.contents.candidate(&from)?];
             let next = candidates.into_iter().flatten().min();
-            let Some(key) = next.filter(|key| key::page_of(key).is_some_and(|page| page.0 == id))
-            else {
+            let Some(key) = next.filter(|key| key::page_of(key).is_some_and(is_counted)) else {
                 return Ok(count);
             };
             count += u64::from(self.contains(&key)?);

@@ -83,7 +83,14 @@ impl<'a> Change<'a> {
         let mut order = storage.order.lock();
         response.transno =
             if request.is_replay() { body.transno.get() } else { order.last_transno + 1 };
+        if request.is_replay() && response.transno > order.last_transno {
+            // It would make all later changes count as committed.
+            return Err(EPROTO);
+        }
         if storage.is_durable {
+            if !request.is_replay() {
+                storage.reserve_ahead(response.transno, &mut self.transaction)?;
+            }
             response.versions = self.update_versions(response.transno)?;
             // A late replay is below what counts as committed, so only its answer can tell.
             self.is_synchronous |=

@@ -34,7 +34,7 @@ layouts! {
     pub struct Header {
         /// [`FORMAT`], when it was last started.
         pub format: U32,
-        /// How often it has been started.
+        /// How often it has been started, and has [used up](crate::Storage) a start's transnos.
         pub instance: U32,
         uuid: [u8; Uuid::WIRE_LEN],
         /// The kind of target, padded with zeros.

@@ -101,6 +101,17 @@ impl Storage {
         })
     }
 
+    /// Each start numbers its changes from a multiple of 2³² on. Half-way to the next, this takes
+    /// that one from the next start, which is durable long before it is needed.
+    pub(crate) fn reserve_ahead(&self, transno: u64, transaction: &mut Transaction) -> Result {
+        if transno as u32 != 1 << 31 {
+            return Ok(());
+        }
+        let mut header = Header::read(&self.store)?.ok_or(EIO)?;
+        header.instance.set(((transno >> 32) + 1).try_into().or(Err(EOVERFLOW))?);
+        transaction.put(HEADER, b"", header.as_bytes())
+    }
+
     /// Waits until all that has been applied so far is durable.
     pub async fn sync(&self) -> Result {
         self.hasten(self.store.applied()).await
@@ -147,5 +158,34 @@ impl Storage {
             commits.pending.pop_front();
         }
         commits.transno
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use libcfs::{
+        host::{ModuleInfo, World},
+        task::block_on,
+    };
+
+    static MODULES: &[&ModuleInfo] = &[&osd::MODULE];
+
+    #[test]
+    fn a_start_numbers_from_beyond_what_the_one_before_can_have_reached() {
+        let world = World::new(0, MODULES);
+        let machine = world.add_machine(&[]);
+        machine.modprobe("osd").unwrap();
+        let first_before_reaching = |transno| {
+            let uuid = Uuid::of_target("lustre-OST0000").unwrap();
+            let (storage, _) = Storage::open("/srv/lustre/store", uuid, "obdfilter").unwrap();
+            let (first, mut transaction) = (storage.order.lock().last_transno, Transaction::new());
+            storage.reserve_ahead(transno, &mut transaction).unwrap();
+            storage.store.apply(transaction).unwrap();
+            block_on(async move { storage.sync().await }).unwrap().unwrap();
+            first >> 32
+        };
+        let reached = [(1 << 32) + 1, (2 << 32) + (1 << 31), 0];
+        assert_eq!(reached.map(|it| machine.enter(|| first_before_reaching(it))), [1, 2, 4]);
     }
 }

@@ -3,8 +3,8 @@
 //! What the targets of a server have in common: starting and stopping, the records of their
 //! clients, transnos and versions.
 //!
-//! A kind of target is a [`Backend`]. It changes its store only through a [`Change`], which makes
-//! an operation, its objects' versions and its reply durable together.
+//! A kind of target is a [`Backend`]. What a client can replay goes through a [`Change`], which
+//! makes an operation, its objects' versions and its reply durable together.
 
 #![forbid(unsafe_code)]
 // Proving that a task is `Send` goes through every layer below.

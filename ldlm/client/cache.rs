@@ -78,10 +78,7 @@ impl Locks {
         if self.is_closed {
             return Err(ESHUTDOWN);
         }
-        if self.by_resource.get(&resource).is_none() {
-            self.by_resource.insert(resource, Vec::new())?;
-        }
-        let listings = self.by_resource.get_mut(&resource).ok_or(ENOENT)?;
+        let listings = self.by_resource.get_or_insert_with(resource, Vec::new)?;
         listings.reserve(1)?;
         let place = Some(self.lru.push_back((resource, lock.handle))?);
         listings.push(Listing { lock: lock.clone(), place })?;

@@ -6,7 +6,6 @@ use super::{
     callback::{Failure, Messenger},
     file_table::{Fate, FileTable, Waiter, Wish},
     lock::{Remote, ServerLock},
-    namespace::PAUSE_WITHOUT_MEMORY,
     Namespace,
 };
 use crate::{
@@ -16,7 +15,7 @@ use crate::{
 use libcfs::{
     future::{race, Either},
     prelude::*,
-    time::sleep,
+    time::{sleep, PAUSE_WITHOUT_MEMORY},
 };
 use obdclass::Handle;
 use ptlrpc::{
@@ -64,7 +63,7 @@ impl Namespace {
         let mut table = self.file_locks.lock();
         for handle in handles {
             if let Some(waiter) = table.find(export, |[_, ours]| ours == handle) {
-                table.remove(&waiter, Fate::Gone);
+                table.remove(&waiter);
                 table.notify();
             }
         }
@@ -132,7 +131,7 @@ impl Petition<'_> {
         self.check_client()?;
         table.enqueue(&waiter)?;
         let task = attend(self.namespace.clone(), waiter.clone(), stand_in, self.remote.clone());
-        self.namespace.tasks.spawn(task).inspect_err(|_| table.remove(&waiter, Fate::Gone))?;
+        self.namespace.tasks.spawn(task).inspect_err(|_| table.remove(&waiter))?;
         Ok(reply)
     }
 
@@ -182,7 +181,7 @@ async fn attend(
         // Lustre's clients know no lock that they gave up, and none that they have joined to another.
         // Unless this was the first AST to arrive, only the former is safe to take back.
         Err(Failure::Refused(_, EINVAL)) if !table.lock().would_join(&waiter.wish) => {
-            table.update(|table| table.remove(&waiter, Fate::Gone))
+            table.update(|table| table.remove(&waiter))
         }
         Ok(_) | Err(Failure::Refused(_, EINVAL)) => {
             while table.update(|table| table.confirm(&waiter)).is_err() {

@@ -63,6 +63,8 @@ pub(super) struct FileTable {
     /// In the order of their arrival.
     waiting: Vec<Arc<Waiter>>,
     offered: Vec<Arc<Waiter>>,
+    /// These count until their client has heard so, as each keeps a task.
+    withdrawn: Vec<Arc<Waiter>>,
     /// The locks and waiters of each export.
     counts: Map<Handle, usize>,
     /// Until then, locks that are yet to be replayed may be in a waiter's way.
@@ -135,10 +137,7 @@ impl FileTable {
     fn recount(&mut self, export: Handle, old: usize, new: usize) -> Result {
         match self.counts.get(&export).map_or(0, |count| count - old) + new {
             0 => drop(self.counts.remove(&export)),
-            count => match self.counts.get_mut(&export) {
-                Some(place) => *place = count,
-                None => drop(self.counts.insert(export, count)?),
-            },
+            count => drop(self.counts.insert(export, count)?),
         }
         Ok(())
     }
@@ -154,8 +153,11 @@ impl FileTable {
         if wish.lock.kind == FileLockKind::Unlock {
             // This is how Lustre's clients end a wait on behalf of an NFS client.
             let is_same = |it: &Wish| it.key() == wish.key() && it.lock.extent == wish.lock.extent;
-            let same = self.waiting.iter().find(|waiter| is_same(&waiter.wish)).cloned();
-            same.iter().for_each(|waiter| self.remove(waiter, Fate::Withdrawn));
+            if let Some(waiter) = self.waiting.take_first(|waiter| is_same(&waiter.wish)) {
+                waiter.fate.update(|fate| *fate = Fate::Withdrawn);
+                // Room was reserved when it began to wait.
+                let _ = self.withdrawn.push(waiter);
+            }
         }
         self.make_offers(Some(wish.file));
         Ok(())
@@ -170,40 +172,40 @@ impl FileTable {
             self.check_room(wish.export)?;
         }
         self.recount(wish.export, old_len, new_len)?;
-        match self.held.get_mut(&wish.key()) {
-            _ if new_len == 0 => drop(self.held.remove(&wish.key())),
-            Some(ranges) => *ranges = new,
-            None => {
-                let inserted = self.held.insert(wish.key(), new);
-                inserted.inspect_err(|_| _ = self.recount(wish.export, new_len, 0))?;
-            }
+        if new_len == 0 {
+            self.held.remove(&wish.key());
+            return Ok(());
         }
-        Ok(())
+        // This can fail only for an owner that had none.
+        let inserted = self.held.insert(wish.key(), new).map(drop);
+        inserted.inspect_err(|_| _ = self.recount(wish.export, new_len, 0))
     }
 
     pub(super) fn enqueue(&mut self, waiter: &Arc<Waiter>) -> Result {
         self.check_room(waiter.wish.export)?;
         self.waiting.reserve(1)?;
         self.offered.reserve(self.waiting.len() + 1)?;
+        self.withdrawn.reserve(self.waiting.len() + 1)?;
         self.recount(waiter.wish.export, 0, 1)?;
         self.waiting.push(waiter.clone())
     }
 
-    /// The client has taken an offer. This fails only for want of memory.
+    /// The client has taken an offer, or heard of a withdrawal. This fails only for want of memory.
     pub(super) fn confirm(&mut self, waiter: &Arc<Waiter>) -> Result {
         if waiter.is(Fate::Offered) {
             self.replace(&waiter.wish, false)?;
-            self.remove(waiter, Fate::Gone);
         }
+        self.remove(waiter);
         Ok(())
     }
 
     /// Ends a wait or an offer, unless that has happened.
-    pub(super) fn remove(&mut self, waiter: &Arc<Waiter>, fate: Fate) {
+    pub(super) fn remove(&mut self, waiter: &Arc<Waiter>) {
         let is_it = |other: &Arc<Waiter>| other.handles == waiter.handles;
         let was_offered = self.offered.take_first(is_it).is_some();
-        if was_offered || self.waiting.take_first(is_it).is_some() {
-            waiter.fate.update(|old| *old = fate);
+        let others = [&mut self.waiting, &mut self.withdrawn].map(|list| list.take_first(is_it));
+        if was_offered || others.iter().any(Option::is_some) {
+            waiter.fate.update(|fate| *fate = Fate::Gone);
             let _ = self.recount(waiter.wish.export, 1, 0);
         }
         if was_offered {
@@ -215,7 +217,7 @@ impl FileTable {
         if self.counts.remove(&export).is_none() {
             return;
         }
-        for list in [&mut self.waiting, &mut self.offered] {
+        for list in [&mut self.waiting, &mut self.offered, &mut self.withdrawn] {
             let theirs = list.iter().filter(|waiter| waiter.wish.export == export);
             theirs.for_each(|waiter| waiter.fate.update(|fate| *fate = Fate::Gone));
             list.retain(|waiter| waiter.wish.export != export);
@@ -255,5 +257,36 @@ impl FileTable {
             // Room was reserved when it began to wait.
             let _ = self.offered.push(waiter);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_withdrawn_waiter_counts_until_its_client_has_heard_or_gone() {
+        let world = libcfs::host::World::new(0, &[]);
+        world.add_machine(&[]).enter(|| {
+            let (export, mut table) = (Handle(1), FileTable::default());
+            let wish = |kind| Wish {
+                export,
+                file: ResourceName([1, 0, 0, 0]),
+                lock: FileLock { kind, extent: FileLock::WHOLE_FILE, owner: 1, pid: 1 },
+            };
+            let waiters = [2, 3].map(|handle| {
+                let (handles, fate) = ([Handle(handle); 2], new_monitor!(Fate::Waiting).unwrap());
+                let waiter =
+                    new_arc(Waiter { wish: wish(FileLockKind::Write), handles, fate }).unwrap();
+                table.enqueue(&waiter).unwrap();
+                table.grant(&wish(FileLockKind::Unlock)).unwrap();
+                waiter
+            });
+            assert!(table.len() == 2 && waiters.iter().all(|it| it.is(Fate::Withdrawn)));
+            table.confirm(&waiters[0]).unwrap();
+            assert_eq!(table.len(), 1);
+            table.remove_client(export);
+            assert!(table.len() == 0 && waiters[1].is(Fate::Gone));
+        });
     }
 }

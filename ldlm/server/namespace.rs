@@ -15,13 +15,18 @@ use crate::{
     Claim, Extent, Ldlm, Mode, ResourceName,
 };
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use libcfs::{collections::Map, files::Files, prelude::*, task::Scope, time::sleep};
+use libcfs::{
+    collections::Map,
+    files::Files,
+    prelude::*,
+    task::Scope,
+    time::{sleep, PAUSE_WITHOUT_MEMORY},
+};
 use obdclass::{Handle, Uuid};
 use ptlrpc::{Export, Incoming, Reason};
 
 /// Resources are spread over this many locks, so that unrelated requests rarely meet.
 const SHARDS: usize = 32;
-pub(super) const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
 
 /// The target, which knows what the resources stand for.
 pub trait ResourceOwner: Send + Sync {
@@ -213,10 +218,7 @@ impl Namespace {
             state if state.phase == Phase::Cancelled => return Ok(()),
             state => Ticket { claim: state.claim, order: shard.arrivals, may_grow },
         };
-        if shard.resources.get(&lock.resource).is_none() {
-            shard.resources.insert(lock.resource, Resource::new())?;
-        }
-        let resource = shard.resources.get_mut(&lock.resource).ok_or(ENOENT)?;
+        let resource = shard.resources.get_or_insert_with(lock.resource, Resource::new)?;
         let added = resource.add(lock.clone(), ticket, |lock, news| Self::tell(this, lock, news));
         if resource.is_empty() {
             shard.resources.remove(&lock.resource);

@@ -199,11 +199,13 @@ impl<T> Resource<T> {
         }
     }
 
-    /// Spares a long queue for the same thing from being searched at each cancel.
+    /// Spares a long queue for the same thing from being searched at each cancel. A group's member
+    /// may overtake, so it is always looked at.
     fn holds_up_every_waiter(&self, claim: Claim) -> bool {
         self.classes.iter().all(|class| {
             let hull = class.locks[WAITING].hull();
-            hull.is_none_or(|hull| class.opposes(claim) && claim.extent().contains(hull))
+            let is_behind = !class.mode.is_group() && class.opposes(claim);
+            hull.is_none_or(|hull| is_behind && claim.extent().contains(hull))
         })
     }
 

@@ -44,7 +44,7 @@ impl Driver for GniDriver {
     }
 
     fn pin(&self) -> Option<Pinned> {
-        THIS_MODULE.pin()
+        THIS_OWNER.pin()
     }
 
     fn open(&self, spec: &NetSpec) -> Result<(Settings, Box<dyn Link>)> {

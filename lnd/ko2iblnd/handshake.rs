@@ -112,7 +112,10 @@ fn renegotiate(peer: Nid, asked: Terms, answer: &[u8]) -> Result<Terms> {
         Reason::Fragments if (1..asked.max_fragments).contains(&max_fragments) => {
             Ok(Terms { max_fragments, ..asked })
         }
-        _ => Err(refuse!(ECONNREFUSED, "{peer} rejected our connection: {reason:?}")),
+        _ => {
+            error!("Cannot connect to {peer}: it has rejected us: {reason:?}");
+            Err(ECONNREFUSED)
+        }
     }
 }
 
@@ -155,7 +158,7 @@ fn consider(
         error!("Refusing a connection from {address}: {why}");
         rejection(Reason::Fatal, 0)
     };
-    if params.require_privileged_port.is_on() && address.port() > *rdma::PRIVILEGED_PORTS.end() {
+    if params.require_privileged_port.is_on() && !libcfs::net::Stream::is_privileged(address) {
         return Err(refusal("its port is not privileged"));
     }
     let (peer, wanted, terms) = match Message::decode(mem::take(&mut request.private_data)) {

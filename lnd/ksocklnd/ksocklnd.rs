@@ -36,7 +36,7 @@ impl Driver for TcpDriver {
     }
 
     fn pin(&self) -> Option<Pinned> {
-        THIS_MODULE.pin()
+        THIS_OWNER.pin()
     }
 
     fn open(&self, spec: &NetSpec) -> Result<(Settings, Box<dyn Link>)> {

@@ -123,8 +123,7 @@ fn answer(lnet: &Lnet, number: u8, structure: &mut Structure) -> Result<usize> {
         }
         GET_STATS => {
             // Lustre's counts of messages have 32 bits, and wrap.
-            let [in_flight, most, sent, received, routed, dropped, lengths @ ..] =
-                routing::statistics(lnet);
+            let [in_flight, most, sent, received, routed, dropped, lengths @ ..] = lnet.stats.all();
             let (errors, mut at) = (0, VALUE);
             for count in [in_flight, most, errors, sent, received, routed, dropped] {
                 at = structure.put(at, &(count as u32).to_ne_bytes())?;

@@ -81,20 +81,9 @@ pub(super) fn show(lnet: &Lnet) -> Result<Vec<Message>> {
     answer.push(row).map(|()| answer.messages)
 }
 
-/// The values of [`STATISTICS`].
-pub(super) fn statistics(lnet: &Lnet) -> [u64; 10] {
-    let (stats, (in_flight, most)) = (&lnet.stats, lnet.stats.in_flight());
-    let [sent, received, routed, dropped] =
-        [&stats.sent, &stats.received, &stats.routed, &stats.dropped].map(|it| it.read());
-    [
-        in_flight, most, sent.0, received.0, routed.0, dropped.0, sent.1, received.1, routed.1,
-        dropped.1,
-    ]
-}
-
 pub(super) fn show_stats(lnet: &Lnet) -> Result<Vec<Message>> {
     let (mut answer, mut row) = (Answer::default(), Row::new(STATISTICS));
-    let mut values = STATISTICS.iter().skip(1).zip(statistics(lnet));
+    let mut values = STATISTICS.iter().skip(1).zip(lnet.stats.all());
     values.try_for_each(|(key, value)| row.unsigned(key.0, value))?;
     answer.push(row).map(|()| answer.messages)
 }

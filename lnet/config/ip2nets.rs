@@ -34,7 +34,7 @@ pub fn parse_ip2nets(text: &str, devices: &[Interface]) -> Result<Vec<NetSpec>, 
         if let Some(device) =
             matched.filter(|_| specs.iter().all(|earlier| earlier.net != spec.net))
         {
-            // The address that chose the net is on it, unless the net has no such addresses.
+            // Sites choose other kinds of net by an address of their management network too.
             if spec.device.is_none() && spec.net.kind() == crate::NetType::TCP {
                 spec.device = Some(Text::copy(&device.name)?);
             }

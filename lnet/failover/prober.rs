@@ -116,7 +116,7 @@ impl Prober {
     }
 
     fn peer(&self) -> Option<Arc<Peer>> {
-        self.lnet.interface_on(self.gateway.net())?.find_peer(self.gateway)
+        self.lnet.find_peer(self.gateway)
     }
 
     fn note_failure(&mut self) {

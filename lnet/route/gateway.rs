@@ -32,6 +32,8 @@ pub(crate) struct Gateway {
     pub(crate) is_alive: bool,
     /// What it last said of itself.
     pub(super) description: Option<PingInfo>,
+    /// How often that has been replaced.
+    pub(super) revision: u64,
     /// How often its last connection has ended.
     pub(super) losses: u32,
     pub(super) errands: Arc<Monitor<Errands>>,
@@ -40,7 +42,7 @@ pub(crate) struct Gateway {
 impl Gateway {
     pub(super) fn new(is_alive: bool) -> Result<Self> {
         let errands = new_arc(new_monitor!(Errands::default())?)?;
-        Ok(Self { is_alive, description: None, losses: 0, errands })
+        Ok(Self { is_alive, description: None, revision: 0, losses: 0, errands })
     }
 
     pub(crate) fn relays_deaths(&self) -> bool {

@@ -80,6 +80,10 @@ impl Slots {
         self.released_by_tag += u64::from(old.is_some_and(|slot| slot.response.is_some()));
     }
 
+    fn is_overtaken(&self, xid: u64, tag: u16) -> bool {
+        self.slots.iter().any(|slot| slot.tag == tag && slot.xid > xid)
+    }
+
     /// What becomes of a request that has been seen or overtaken, if this is one.
     fn precedent(&self, xid: u64, tag: u16) -> Option<Result<Response>> {
         match self.slots.iter().find(|slot| slot.tag == tag) {
@@ -150,8 +154,12 @@ impl Incoming {
         if !session.is_on(self.message.body.connection.get()) {
             return Err(ESTALE);
         }
-        // Once the request has taken effect, keeping its reply must not fail.
         let slots = &mut session.slots;
+        // Its client gave it up while it waited, and may still need the later reply in its slot.
+        if self.tag > 0 && !self.is_replay() && slots.is_overtaken(self.xid, self.tag) {
+            return Err(ESTALE);
+        }
+        // Once the request has taken effect, keeping its reply must not fail.
         response.share()?;
         slots.slots.reserve(slots.running.len())?;
         let is_freed = |slot: &Slot| slot.response.is_none() && slot.tag != self.tag;
@@ -197,7 +205,7 @@ impl Running<'_> {
         }
         let slots = &mut self.export.session.lock().slots;
         slots.last_transno = slots.last_transno.max(response.transno);
-        if !slots.slots.iter().any(|slot| slot.tag == tag && slot.xid > xid) {
+        if !slots.is_overtaken(xid, tag) {
             slots.release(tag);
             // This can fail only for a request that has changed nothing, and may run again.
             if let Ok(copy) = response.share().and_then(|()| response.try_clone()) {

@@ -17,10 +17,9 @@ use crate::{
 use libcfs::{
     future::{boxed, race, BoxFuture, Either},
     prelude::*,
-    time::{before, sleep},
+    time::{before, sleep, PAUSE_WITHOUT_MEMORY},
 };
 
-pub(super) const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
 /// Before a request that the server could not take is sent again.
 pub(super) const PAUSE_AFTER_REFUSAL: Duration = seconds(1);
 

@@ -22,17 +22,15 @@ const INTERVAL_WHILE_UNCOMMITTED: Duration = seconds(7);
 
 impl Import {
     pub(super) async fn ping_while_idle(this: &Arc<Self>) {
-        let agreed =
-            Some(this.status.lock().agreed).map(|it| (it.has_extensions(), it.is_pingless()));
-        let (has_extensions, is_pingless) = agreed.unwrap_or_default();
+        let (has_extensions, is_pingless) = {
+            let agreed = &this.status.lock().agreed;
+            (agreed.has_extensions(), agreed.is_pingless())
+        };
         let membership = (has_extensions && !is_pingless).then(|| this.rpc.pinger.join(this).ok());
         let (is_member, mut last_ping) = (matches!(membership, Some(Some(_))), Instant::default());
         loop {
             let is_shared = || is_member && this.rpc.pinger.is_active();
-            let due = || match is_pingless {
-                true => Instant::NEVER,
-                false => this.ping_due(last_ping, is_shared()),
-            };
+            let due = || this.ping_due(last_ping, is_shared());
             let had_uncommitted = this.status.lock().retained.has_uncommitted();
             let is_sooner = move |it: &Status| it.retained.has_uncommitted() && !had_uncommitted;
             first_of(
@@ -55,6 +53,7 @@ impl Import {
         let (status, interval) = (self.status.lock(), self.rpc.obd_params.ping_interval());
         let interval = match is_shared {
             _ if status.retained.has_uncommitted() => interval.min(INTERVAL_WHILE_UNCOMMITTED),
+            _ if status.agreed.is_pingless() => return Instant::NEVER,
             // The shared ping has time to come back first.
             true => interval * 3 / 2,
             false => interval,

@@ -2,11 +2,7 @@
 
 //! Keeping requests until they are committed, and replaying them when the target has restarted.
 
-use super::{
-    call::{PAUSE_AFTER_REFUSAL, PAUSE_WITHOUT_MEMORY},
-    status::State,
-    Import, ImportObserver,
-};
+use super::{call::PAUSE_AFTER_REFUSAL, status::State, Import, ImportObserver};
 use crate::{
     wire::{Body, Opcode, Segments},
     Reply, Request,
@@ -14,7 +10,7 @@ use crate::{
 use libcfs::{
     future::{boxed, BoxFuture},
     prelude::*,
-    time::sleep,
+    time::{sleep, PAUSE_WITHOUT_MEMORY},
 };
 
 /// A request as it would be replayed.

@@ -13,13 +13,14 @@ use crate::{
 use libcfs::{
     collections::Map,
     prelude::*,
+    sync::{Permit, Semaphore},
     task::Spawner,
     time::{before, sleep},
 };
 use obdclass::Handle;
 
-/// The servers that pings can be gathered for at a time.
-const MAX_SERVERS: usize = 4096;
+/// The batches that can be gathered or await their answer at a time.
+const MAX_BATCHES: u32 = 4096;
 const MAX_GATHERING: Duration = seconds(2);
 
 /// The answer to the pings that went to one server together, once it has come.
@@ -35,11 +36,13 @@ pub(super) struct Relay {
     tasks: Spawner,
     /// By server, and by how many full batches there are before each.
     gathering: Mutex<Map<(u64, usize), Batch>>,
+    places: Semaphore,
 }
 
 impl Relay {
     pub(super) fn new(rpc: Arc<Ptlrpc>, tasks: Spawner) -> Result<Arc<Self>> {
-        new_arc(Self { rpc, tasks, gathering: new_mutex!(Map::new())? })
+        let (gathering, places) = (new_mutex!(Map::new())?, Semaphore::new(MAX_BATCHES)?);
+        new_arc(Self { rpc, tasks, gathering, places })
     }
 
     /// For each ping, 1 if its target has heard it. Only a client's pings are passed on.
@@ -82,12 +85,10 @@ impl Relay {
             |key: &_| batches.get(key).is_none_or(|it: &Batch| it.pings.len() < MAX_PINGS);
         let key = (0..).map(|number| (ping.server.get(), number)).find(has_room).ok_or(EBUSY)?;
         if batches.get(&key).is_none() {
-            if batches.len() >= MAX_SERVERS {
-                return Err(EBUSY);
-            }
+            let place = this.places.try_acquire().ok_or(EBUSY)?;
             batches
                 .insert(key, Batch { pings: Vec::new(), answer: new_arc(new_monitor!(None)?)? })?;
-            let started = this.tasks.spawn(Self::send(this.clone(), key, gathering));
+            let started = this.tasks.spawn(Self::send(this.clone(), key, gathering, place));
             started.inspect_err(|_| drop(batches.remove(&key)))?;
         }
         let batch = batches.get_mut(&key).ok_or(ENOENT)?;
@@ -95,7 +96,7 @@ impl Relay {
         Ok((batch.answer.clone(), batch.pings.len() - 1))
     }
 
-    async fn send(this: Arc<Self>, key: (u64, usize), gathering: Duration) {
+    async fn send(this: Arc<Self>, key: (u64, usize), gathering: Duration, _place: Permit) {
         sleep(gathering).await;
         let Some(batch) = this.gathering.lock().remove(&key) else { return };
         let heard = this.rpc.send_pings(&batch.pings, false, TIMEOUT).await.unwrap_or_default();

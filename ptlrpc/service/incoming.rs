@@ -42,10 +42,14 @@ impl Incoming {
     /// Checks a request, and notes that its client is alive.
     pub(super) fn accept(rpc: &Arc<Ptlrpc>, spec: &ServiceSpec, arrival: Arrival) -> Option<Self> {
         let Arrival { source, destination, via, match_bits: xid, at, .. } = arrival;
-        let message = Message::decode(arrival.payload).ok();
-        let Some(message) = message.filter(|message| message.kind == Kind::Request) else {
-            error!("{source} sent a malformed request to portal {}", spec.channel.request_portal);
-            return None;
+        let message = match Message::decode(arrival.payload) {
+            Ok(message) if message.kind == Kind::Request => message,
+            Err(ENOMEM) => return None,
+            _ => {
+                let portal = spec.channel.request_portal;
+                error!("{source} sent a malformed request to portal {portal}");
+                return None;
+            }
         };
         let body = &message.body;
         if rpc.faults.strike(body.opcode(), Kind::Request, source) {

@@ -88,8 +88,12 @@ impl Target {
 
     /// Only earlier ones, because a connect can arrive long after its sender has died.
     fn evict_earlier_boots(&self, nid: Nid, incarnation: u64) {
-        let is_earlier = |record: &ClientRecord| (1..incarnation).contains(&record.incarnation);
-        if self.evict_node(nid, Reason::NodeDown, is_earlier) > 0 {
+        self.evict_boots(nid, 1..=incarnation.saturating_sub(1));
+    }
+
+    pub(crate) fn evict_boots(&self, nid: Nid, incarnations: core::ops::RangeInclusive<u64>) {
+        let is_over = |record: &ClientRecord| incarnations.contains(&record.incarnation);
+        if self.evict_node(nid, Reason::NodeDown, is_over) > 0 {
             warn!("{}: {nid} has died or rebooted: evicting it", self.name());
         }
     }

@@ -3,11 +3,13 @@
 //! What a target has to remember of its clients across a restart.
 
 use crate::{SavedReply, Target};
-use libcfs::{future::BoxFuture, prelude::*, time::sleep};
+use libcfs::{
+    future::BoxFuture,
+    prelude::*,
+    time::{sleep, PAUSE_WITHOUT_MEMORY},
+};
 use lnet::Nid;
 use obdclass::{Handle, Uuid};
-
-const PAUSE_WITHOUT_MEMORY: Duration = Duration::from_millis(100);
 
 /// That a client has missed a recovery.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -175,7 +175,11 @@ impl Target {
                     self.evict_named(client, Reason::RecoveryTimeout, |_| true);
                 }
             }
-            yield_now().await;
+            match is_final {
+                // The deadline stays in the past, while a replay may still wait for the disk.
+                true => libcfs::time::sleep(seconds(1)).await,
+                false => yield_now().await,
+            }
         }
     }
 

@@ -13,7 +13,7 @@ macro_rules! opcodes {
         impl Opcode {
             $($(#[$doc])* pub const $name: Self = Self($number);)*
 
-            /// The operations that this stack sends, with their names.
+            /// The operations that this stack knows, with their names.
             pub const ALL: &[(Self, &str)] = &[$((Self::$name, stringify!($name))),*];
         }
     };

@@ -14,6 +14,8 @@ use std::any::{Any, TypeId};
 pub struct Declaration {
     /// The name, which for an alias differs from the one in `spec`.
     pub name: &'static str,
+    /// The module that has the parameter, which for an alias may be another.
+    pub owner: &'static str,
     /// The parameter.
     pub spec: &'static Spec,
     #[doc(hidden)]
@@ -72,7 +74,7 @@ macro_rules! module {
         };
 
         #[allow(dead_code)]
-        const THIS_MODULE: $crate::module::Owner = $crate::module::Owner($name);
+        const THIS_OWNER: $crate::module::Owner = $crate::module::Owner($name);
     };
 }
 

@@ -33,6 +33,7 @@ macro_rules! declaration {
     ($name:ident = $($path:ident)::+ . $field:ident) => {
         $crate::host::Declaration {
             name: stringify!($name),
+            owner: $($path)::+::specs::OWNER,
             spec: &$($path)::+::specs::$field,
             visit: |visit| visit(&$($path)::+::Params::get().$field),
         }

@@ -25,7 +25,7 @@ macro_rules! module {
             $crate::linux::module::ModuleInfo(&[$(&$dependency::MODULE),*]);
 
         #[allow(dead_code)]
-        const THIS_MODULE: $crate::module::Owner = $crate::module::Owner::of_this_code();
+        const THIS_OWNER: $crate::module::Owner = $crate::module::Owner::of_this_code();
 
         ::kernel::macros::module! {
             type: Entry,

@@ -68,7 +68,7 @@ macro_rules! kernel_parameter {
             #[link_section = "__param"]
             #[used(compiler)]
             static ENTRY: ::kernel::module_param::KernelParam =
-                param::entry(concat!(stringify!($name), "\0"), SPEC, &TARGET, &OPS, crate::THIS_MODULE.0);
+                param::entry(concat!(stringify!($name), "\0"), SPEC, &TARGET, &OPS, crate::THIS_OWNER.0);
             $crate::modinfo!(param::description_line(NAME, SPEC));
             $crate::modinfo!(param::type_line(NAME, SPEC));
         };

@@ -7,36 +7,48 @@
 //! stays there, and any further ones are dealt out.
 
 use super::{bindings, extra};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::{cpu::CpuId, sync::rcu};
 
-/// In a cache line of its own.
+/// What a CPU has done with the tasks that it woke, in a cache line of its own.
 #[repr(align(64))]
-struct Flag(AtomicBool);
+struct Dealer {
+    /// Whether it has kept one since it last started one.
+    has_next: AtomicBool,
+    /// Where it has sent the latest of the others.
+    last: AtomicU32,
+}
 
-/// Whether a CPU has kept a task since it last started one. This is only a hint, so CPUs may share one.
-static HAS_NEXT: [Flag; 128] = [const { Flag(AtomicBool::new(false)) }; 128];
+/// These are only hints, so CPUs may share one, and a caller may be preempted and moved.
+static DEALERS: [Dealer; 128] =
+    [const { Dealer { has_next: AtomicBool::new(false), last: AtomicU32::new(0) } }; 128];
 
-fn flag_of(cpu: u32) -> &'static AtomicBool {
-    &HAS_NEXT[cpu as usize % HAS_NEXT.len()].0
+fn dealer_of(cpu: u32) -> &'static Dealer {
+    &DEALERS[cpu as usize % DEALERS.len()]
 }
 
 /// The CPU for a task that is being woken. Safe in any context.
 pub(super) fn choose() -> u32 {
     let here = CpuId::current().as_u32();
-    if !flag_of(here).swap(true, Relaxed) {
+    let dealer = dealer_of(here);
+    if !dealer.has_next.swap(true, Relaxed) {
         return here;
     }
     let _mask_stays = rcu::read_lock();
-    // SAFETY: Both masks are valid while RCU is held. Isolated CPUs are left to their applications.
+    // `cpumask_any_and_distribute` would do this too, but only with preemption off.
+    // SAFETY: Both masks are valid while RCU is held, and `last` is a possible CPU. Isolated CPUs
+    // are left to their applications.
     let next = unsafe {
         let allowed = extra::housekeeping_cpumask(extra::hk_type_HK_TYPE_DOMAIN);
-        bindings::cpumask_any_and_distribute(allowed, &raw const bindings::__cpu_online_mask)
+        let last = dealer.last.load(Relaxed) as i32;
+        extra::cpumask_next_and_wrap(last, allowed, &raw const bindings::__cpu_online_mask)
     };
-    CpuId::from_u32(next).map_or(here, |cpu| cpu.as_u32())
+    let next = CpuId::from_u32(next).map_or(here, |cpu| cpu.as_u32());
+    dealer.last.store(next, Relaxed);
+    next
 }
 
 /// A task is starting on this CPU.
 pub(super) fn note_start() {
-    flag_of(CpuId::current().as_u32()).store(false, Relaxed);
+    dealer_of(CpuId::current().as_u32()).has_next.store(false, Relaxed);
 }

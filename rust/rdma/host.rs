@@ -8,7 +8,7 @@ mod transport;
 
 pub use queue_pair::QueuePair;
 
-use crate::{Answer, Options, PRIVILEGED_PORTS};
+use crate::{Answer, Options};
 use libcfs::{
     net::{self, Ipv4Addr, SocketAddrV4, Stream},
     prelude::*,
@@ -43,7 +43,7 @@ pub async fn connect(
     options: Options,
     private_data: &[u8],
 ) -> Result<Answer> {
-    let from = SocketAddrV4::new(local, *PRIVILEGED_PORTS.end());
+    let from = SocketAddrV4::new(local, *libcfs::net::PRIVILEGED_PORTS.end());
     let to = SocketAddrV4::new(*remote.ip(), tcp_port(remote.port()));
     let mut transport = Transport::new(Stream::connect(from, to).await?);
     transport.push(Frame::Request(*remote.ip()), private_data);

@@ -23,8 +23,6 @@ use libcfs::{payload::Buffer, prelude::*};
 pub const MAX_MESSAGE: usize = 4096;
 /// The longest buffer that can be exposed to a peer.
 pub const MAX_EXPOSED: usize = 1 << 20;
-/// Only root can connect from these, and [`connect`] always does.
-pub const PRIVILEGED_PORTS: core::ops::RangeInclusive<u16> = 512..=1023;
 
 /// How to set up one end of a connection.
 #[derive(Clone, Copy)]

@@ -36,7 +36,9 @@ pub(crate) fn run(input: &[u8]) -> bool {
         let file = &files[pair[0].place % files.len()];
         let command = COMMANDS[pair[pair.len() - 1].place % COMMANDS.len()];
         let original = machine.read(file).ok().filter(|it| it.len() < 80).unwrap_or(command.into());
-        is_refused |= machine.write(file, &edited_text(&original, &pair[1..])).is_err();
+        let is_taken = |text: &str| machine.write(file, text).is_ok();
+        // A file that refuses everything has not noticed the damage.
+        is_refused |= !is_taken(&edited_text(&original, &pair[1..])) && is_taken(&original);
         site.pass(1);
     }
     site.pass(5);

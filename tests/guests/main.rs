@@ -59,7 +59,7 @@ fn trial(&(name, needs, test): &Test) -> Trial {
         test(&Lab { rig, ours: Image::find()?, lustre: Image::find_peer()? })
     };
     let is_skipped = matches!(needs, Needs::IdleHost | Needs::Patience | Needs::PatienceAndLustre)
-        || (needs == Needs::RealLustre && std::env::var_os("LUSTRE_PEER").is_none());
+        || (needs == Needs::RealLustre && !Image::has_peer());
     Trial::test(name, move || run().map_err(|error| format!("{error:#}").into()))
         .with_ignored_flag(is_skipped)
 }

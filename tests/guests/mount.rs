@@ -94,6 +94,8 @@ fn run_programs(
     mut meanwhile: impl FnMut() -> Result<()>,
 ) -> Result<()> {
     let wanted = std::env::var("LUSTRE_TEST_PROGRAMS").unwrap_or_else(|_| programs.join(" "));
+    let unknown = wanted.split(' ').find(|name| !PROGRAMS.contains(name));
+    ensure!(unknown.is_none(), "LUSTRE_TEST_PROGRAMS takes only these: {}", PROGRAMS.join(" "));
     for program in programs.iter().filter(|it| wanted.split(' ').any(|name| name == **it)) {
         let started = Instant::now();
         let directory = clients[0].run("mktemp -d -p /mnt/lustre")?;

@@ -62,7 +62,8 @@ fn bulk_and_faults(lab: &Lab) -> Result<()> {
     let mut server = lab.rig.boot(&lab.ours, "server", &[(0, "10.0.0.1/24")])?;
     let mut client = lab.rig.boot(&lab.ours, "client", &[(0, "10.0.0.2/24")])?;
     let refusal = server.run(
-        "modprobe lnet 'networks=o2ib(eth0)'; ! lctl network up; rmmod ko2iblnd lnet; dmesg",
+        "modprobe lnet 'networks=o2ib(eth0)'; if lctl network up; then false; fi
+        rmmod ko2iblnd lnet; dmesg",
     )?;
     ensure!(refusal.contains("o2ib: eth0 has no RDMA device"), "{refusal}");
     configure(&mut server)?;

@@ -27,6 +27,7 @@ mod simulated {
     mod routing;
     mod rpc;
     mod scenario_files;
+    mod scenarios;
     mod shortcuts;
     mod status_files;
     mod striping;

@@ -56,6 +56,9 @@ check_eviction() {
 	lctl set_param "obdfilter.lustre-OST0000.evict_client=$(lctl get_param -n "$(dirty_client).uuid")"
 	refused 'Input/output error' sync $A/doomed
 	logged 'pages of /doomed'
+	sync
+	refused 'Input/output error' sync --file-system $A
+	sync --file-system $A
 	exec 3>&-
 	same 0 stat -c %s $B/doomed
 }
@@ -69,6 +72,16 @@ test_two_mounts_agree_and_a_loss_is_reported() {
 	check_names
 	sync $A/echo
 	check_eviction
+}
+
+test_the_lab_leaves_another_mount_alone() {
+	mkdir -p $A
+	mount -t tmpfs 192.0.2.9@tcp:/lustre $A
+	trap 'umount $A' EXIT
+	modprobe lustre
+	refused 'unmount it first' lustre-lab up
+	lustre-lab down
+	mountpoint $A
 }
 
 run_tests

@@ -27,8 +27,8 @@ test_a_value_may_come_with_spaces_and_a_carriage_return() {
 }
 
 test_modinfo_and_sysfs_have_the_same_parameters() {
-	modprobe -a ost osc ko2iblnd kgnilnd
-	for module in libcfs lnet ksocklnd ko2iblnd kgnilnd obdclass ptlrpc ldlm osd ost osc; do
+	modprobe -a ost mdt lustre ko2iblnd kgnilnd
+	for module in libcfs lnet ksocklnd ko2iblnd kgnilnd obdclass ptlrpc ldlm osd ost osc mdt lustre; do
 		same "$(modinfo -F parm $module | cut -d: -f1 | sort)" ls /sys/module/$module/parameters
 	done
 	modinfo -F parm ptlrpc | grep -E '^at_min:The floor .* Default 5; 0 to 86400\. \(uint\)$'

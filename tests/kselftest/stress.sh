@@ -20,7 +20,9 @@ fail_allocations() {
 	write /sys/kernel/debug/fail_page_alloc/min-order 0
 }
 
-failures() { echo $((1000000 - $(cat /sys/kernel/debug/failslab/times))); }
+failures() {
+	echo $((2000000 - $(cat /sys/kernel/debug/failslab/times) - $(cat /sys/kernel/debug/fail_page_alloc/times)))
+}
 
 # usage: use_mounts NAME
 # Returns 2 if it reads back something else than it has written, and 1 if a call fails.

@@ -125,6 +125,11 @@ class Mounts(unittest.TestCase):
         self.assertEqual(as_user(lambda: create(self.other, b"x")), 0)
         self.assertEqual(stat.S_IMODE(os.stat(self.one).st_mode), 0o666)
 
+    def test_a_member_of_its_group_can_move_a_directory(self) -> None:
+        shell(f"cd {FIRST}; mkdir -m 775 a b a/moved; chown 0:5 a b; chown 0:{GROUP} a/moved")
+        self.assertEqual(as_user(lambda: os.rename(f"{SECOND}/a/moved", f"{SECOND}/b/moved"),
+                                 [5, GROUP]), 0)
+
     def test_stat_glimpses_and_leaves_the_writer_its_pages(self) -> None:
         file = create(self.one)
         os.utime(self.one, (5, 5))
@@ -166,6 +171,32 @@ class Mounts(unittest.TestCase):
             self.assertEqual(other[:5], b"2222\0")
             os.ftruncate(files[0], 100)
             self.assertEqual(outcome(spawn(lambda: other[5000])), -signal.SIGBUS)
+
+    def test_a_mapping_reaches_what_another_stripe_has_added_to_the_file(self) -> None:
+        shell(f"lfs setstripe -c 2 -S 64K {self.one}")
+        file = create(self.one, bytes(100))
+        os.pwrite(file, b"x", 4095)
+        with mmap.mmap(file, 4096) as mapping:
+            os.ftruncate(file, 100)
+            mapping[0] = 1
+            os.pwrite(create(self.other), b"x", 1 << 16)
+            self.assertEqual(os.fstat(file).st_size, (1 << 16) + 1)
+            mapping[200] = 2
+        self.assertEqual(contents(self.other)[:201:200], b"\1\2")
+
+    def test_a_killed_write_does_not_land_after_a_truncate(self) -> None:
+        shell(f"lfs setstripe -i 0 {self.one} {FIRST}/later")
+        file = create(self.one)
+        # The first write asks how much room there is.
+        shell("lctl set_param 'drop_rules=add 0 opcode=OST_STATFS count=1'")
+        child = spawn(lambda: os.write(file, b"stale"))
+        until_asleep(child)
+        os.kill(child, signal.SIGKILL)
+        self.assertEqual(outcome(child), -signal.SIGKILL)
+        os.ftruncate(file, 0)
+        os.fsync(create(f"{FIRST}/later", b"x"))
+        shell("lctl set_param 'drop_rules=del 0'")
+        self.assertEqual(contents(self.other), b"")
 
     def test_locks_hold_across_clients(self) -> None:
         one, other = create(self.one), create(self.other)

@@ -91,6 +91,15 @@ impl FileData {
         }
     }
 
+    /// A process is about to learn that the file has at least `size` bytes. If another client has
+    /// extended it on another stripe, a store behind the former end has to fault to find that out.
+    pub fn note_size(&self, size: u64) {
+        let end = self.mapped_end.load(Relaxed);
+        if size > end && end % PAGE != 0 {
+            self.shared.cache.lock().write_back(end / PAGE..=end / PAGE);
+        }
+    }
+
     /// How many bytes of the dirty page `index` are within the file.
     pub fn dirty_len(&self, index: u64) -> usize {
         let end = self.mapped_end.load(Relaxed);

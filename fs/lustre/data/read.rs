@@ -5,8 +5,11 @@
 use super::{Caching, FileData, Piece, PAGE};
 use core::ops::Range;
 use ldlm::{LockUse, Mode};
-use libcfs::{future::boxed_with, payload::Page, prelude::*};
-use osc::all;
+use libcfs::{
+    future::{all, boxed_with},
+    payload::Page,
+    prelude::*,
+};
 use vfs::Folio;
 
 /// A page of a file.

@@ -6,11 +6,11 @@ use super::{Caching, FileData, Piece, PAGE};
 use core::{ops::Range, sync::atomic::Ordering::Relaxed};
 use ldlm::{LockUse, Mode};
 use libcfs::{
-    future::{boxed, boxed_with},
+    future::{all, boxed, boxed_with},
     payload::{Page, Payload, PAGE_SIZE},
     prelude::*,
 };
-use osc::{all, HeldObject, MirroredObject, Modified};
+use osc::{HeldObject, MirroredObject, Modified};
 
 /// What the first and the last page of a piece have had, where a write leaves some of that.
 type Edges = [Option<Page>; 2];

@@ -11,7 +11,7 @@ use ptlrpc::wire::mds::{
     intent::{flags, Lookup, Subject},
     mode, AttributeChanges, Credentials, NewTime,
 };
-use vfs::{at_once, AttributeOps, Changes, Status, Time};
+use vfs::{at_once, without_reclaim, AttributeOps, Changes, Status, Time};
 
 /// Brings `inode` up to date, but for a regular file's size. Without `wants_all`, only its owners
 /// and its mode are sure to be.
@@ -73,6 +73,7 @@ impl AttributeOps for Mount {
                 None => inode.mount().run(|| async move { data.usage().await })?,
             },
         };
+        inode.node().data().inspect(|data| without_reclaim(|| data.note_size(usage.size)));
         inode.set_size(usage.size, usage.sectors);
         // Writes do not pass the metadata target, whose `ctime` also moves with the mode and the links.
         let written = usage.modified;

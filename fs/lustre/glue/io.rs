@@ -75,14 +75,20 @@ impl IoOps for Mount {
                         .run(|| async move { data.read(bytes, caching(is_direct)).await })?
                 }
             };
+            let mut is_last = false;
             for passage in cached.iter().chain(&fetched) {
                 deliver(passage, destination)?;
-                if passage.is_last {
-                    return Ok(());
+                is_last = passage.is_last;
+                if is_last {
+                    break;
                 }
             }
             let end = position + (room - destination.room()) as u64;
             if end == position {
+                break;
+            }
+            without_reclaim(|| data.note_size(end));
+            if is_last {
                 break;
             }
             if !is_direct {
@@ -108,7 +114,8 @@ impl IoOps for Mount {
             let bytes =
                 collect(source, position as usize % PAGE_SIZE, source.left().min(most as usize))?;
             let (len, data) = (bytes.len(), data.clone());
-            let start = inode.mount().run(|| async move {
+            // Or it would keep its bytes through an outage, and write them after a later truncate.
+            let start = inode.mount().run_until_killed(|| async move {
                 match appends {
                     true => FileData::append(&data, bytes, caching).await,
                     false => data.write(position, bytes, caching).await.map(|()| position),

@@ -3,12 +3,11 @@
 //! Mounting, and what concerns a mount as a whole.
 
 use super::{node, InodeRef};
-use crate::targets::Targets;
+use crate::{losses::LatestLoss, targets::Targets};
 use core::{ffi::CStr, future::Future};
-use libcfs::{prelude::*, random_u64, task::Scope, time::within};
+use libcfs::{future::all, prelude::*, random_u64, task::Scope, time::within};
 use lnet::Nid;
 use mgc::{Configuration, FileSystemName};
-use osc::all;
 use ptlrpc::wire::mds::{query::Statfs, Credentials, MAX_NAME};
 use vfs::{MountOps, Space, SuperBlock};
 
@@ -23,6 +22,15 @@ pub(crate) struct Mount {
     name: FileSystemName,
     /// Keeps the addresses of the owners of locks from the target.
     pub(super) secret: [u64; 2],
+    pub(super) latest_loss: LatestLoss,
+}
+
+fn io_error_if_unmounted(error: Error) -> Error {
+    if error == ESHUTDOWN {
+        EIO
+    } else {
+        error
+    }
 }
 
 fn read_configuration(
@@ -40,10 +48,21 @@ impl Mount {
         &self,
         make: impl FnOnce() -> F,
     ) -> Result<T> {
-        vfs::run(&self.tasks, make).map_err(|error| if error == ESHUTDOWN { EIO } else { error })
+        vfs::run(&self.tasks, make).map_err(io_error_if_unmounted)
     }
 
-    /// The same for work with the metadata target.
+    /// The same for a future that ends with a killed caller.
+    pub(super) fn run_until_killed<
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    >(
+        &self,
+        make: impl FnOnce() -> F,
+    ) -> Result<T> {
+        vfs::run_until_killed(&self.tasks, make).map_err(io_error_if_unmounted)
+    }
+
+    /// Like [`Self::run`], for work with the metadata target.
     pub(super) fn ask<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         &self,
         make: impl FnOnce(mdc::Client) -> F,
@@ -77,7 +96,14 @@ impl MountOps for Mount {
             })?;
         let (targets, secret) =
             (Targets::connect(&configuration, cause)?, [random_u64(), random_u64()]);
-        Ok(Self { tasks, targets, managers, name, secret })
+        Ok(Self {
+            tasks,
+            targets,
+            managers,
+            name,
+            secret,
+            latest_loss: new_arc(new_mutex!(None)?)?,
+        })
     }
 
     fn root(mount: &SuperBlock<Self>, cause: &mut Text) -> Result<InodeRef> {
@@ -125,6 +151,10 @@ impl MountOps for Mount {
             }
             Ok(())
         })
+    }
+
+    fn take_loss(&self) -> Option<Error> {
+        self.latest_loss.lock().take()
     }
 
     fn abort(&self) {

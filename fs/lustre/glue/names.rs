@@ -115,8 +115,9 @@ impl NameOps for Mount {
         })
     }
 
-    fn rename(from: (&Inode, &[u8]), to: (&Inode, &[u8])) -> Result {
-        let (mount, who) = (from.0.mount(), credentials_for(&[from.0, to.0]));
+    fn rename(inode: &Inode, from: (&Inode, &[u8]), to: (&Inode, &[u8])) -> Result {
+        // A directory that moves has to be writable too.
+        let (mount, who) = (from.0.mount(), credentials_for(&[from.0, to.0, inode]));
         let (from, to) = (OwnedPlace::new(from.0, from.1)?, OwnedPlace::new(to.0, to.1)?);
         mount.ask(|client| async move { client.rename(&who, from.get(), to.get()).await })
     }

@@ -43,7 +43,7 @@ fn for_vfs(attributes: &Attributes) -> vfs::Attributes {
 pub(super) fn inode_of(mount: &SuperBlock<Mount>, attributes: &Attributes) -> Result<InodeRef> {
     let fid = attributes.fid.if_set().ok_or(EPROTO)?;
     let inode = mount.inode(fid.number(), number_of(fid), &for_vfs(attributes), |cache| {
-        let (losses, data) = (new_arc(Losses::new()?)?, new_mutex!(None)?);
+        let (losses, data) = (new_arc(Losses::new(mount.latest_loss.clone())?)?, new_mutex!(None)?);
         Ok(Node { fid, cache, losses, data, has_had_locks: false.into() })
     })?;
     update(&inode, attributes).map(|()| inode)

@@ -91,6 +91,16 @@ fn a_member_joins_its_group_past_those_who_wait_for_the_group() {
 }
 
 #[test]
+fn a_queued_member_follows_its_group_past_a_writer() {
+    let (mut resource, member) = (Watched::new(), Claim::on_bytes(Mode::Group(7), Extent::ALL));
+    for (order, claim) in (1..).zip([write(0, u64::MAX), member, write(0, u64::MAX), member]) {
+        resource.add(order, claim);
+    }
+    let notices = resource.remove(1);
+    assert!([2, 4].iter().all(|&it| notices.contains(&(it, Granted(member)))), "{notices:?}");
+}
+
+#[test]
 fn no_grants_conflict_nobody_waits_needlessly_and_all_in_the_way_are_told() {
     use Mode::*;
     let modes = [Exclusive, ProtectedWrite, ProtectedRead, ConcurrentWrite, ConcurrentRead, Null];

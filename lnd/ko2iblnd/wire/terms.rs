@@ -29,7 +29,7 @@ layouts! {
 pub struct Terms {
     /// The credits that each end starts with.
     pub queue_depth: u16,
-    /// The most fragments in a [`Sink`].
+    /// The most fragments in the description of a sink.
     pub max_fragments: u16,
     /// The size of each receive buffer.
     pub message_size: u32,

@@ -65,7 +65,7 @@ struct FileOperations(bindings::file_operations);
 unsafe impl Sync for FileOperations {}
 
 static FILE_OPERATIONS: FileOperations = FileOperations(bindings::file_operations {
-    owner: crate::THIS_MODULE.0.as_ptr(),
+    owner: crate::THIS_OWNER.0.as_ptr(),
     open: Some(open),
     unlocked_ioctl: Some(ioctl),
     release: Some(release),

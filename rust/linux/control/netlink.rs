@@ -5,7 +5,7 @@
 use super::{caller, CAP_SYS_ADMIN};
 use crate::{
     control::{Caller, FamilySpec, Message, NetlinkService, Refusal, Request},
-    linux::bindings,
+    linux::{bindings, extra},
     module::Owner,
     prelude::*,
 };
@@ -16,13 +16,13 @@ use kernel::{
     types::{ForeignOwnable, Opaque},
 };
 
-const HEADERS_LEN: usize = size_of::<bindings::nlmsghdr>() + size_of::<bindings::genlmsghdr>();
+const HEADERS_LEN: usize = size_of::<extra::nlmsghdr>() + size_of::<extra::genlmsghdr>();
 
 struct Registered {
-    family: Opaque<bindings::genl_family>,
+    family: Opaque<extra::genl_family>,
     service: Arc<dyn NetlinkService>,
-    _operations: Vec<bindings::genl_ops>,
-    _groups: Vec<bindings::genl_multicast_group>,
+    _operations: Vec<extra::genl_ops>,
+    _groups: Vec<extra::genl_multicast_group>,
 }
 
 /// # Invariants
@@ -47,7 +47,7 @@ impl Family {
         owner: Owner,
         service: Arc<dyn NetlinkService>,
     ) -> Result<Self> {
-        let operation = |cmd| bindings::genl_ops {
+        let operation = |cmd| extra::genl_ops {
             cmd,
             doit: Some(change),
             start: Some(start_dump),
@@ -55,10 +55,10 @@ impl Family {
             done: Some(end_dump),
             ..Default::default()
         };
-        let group = |name| Ok(bindings::genl_multicast_group { name: c_name(name)?, flags: 0 });
+        let group = |name| Ok(extra::genl_multicast_group { name: c_name(name)?, flags: 0 });
         let operations = (1..=spec.last_command).map(operation).try_vec()?;
         let groups = spec.groups.iter().copied().map(group).try_vec_of_results()?;
-        let mut family = bindings::genl_family {
+        let mut family = extra::genl_family {
             name: c_name(spec.name)?,
             version: spec.version.into(),
             module: owner.0.as_ptr(),
@@ -76,7 +76,7 @@ impl Family {
         let registered =
             new_box(Registered { family, service, _operations: operations, _groups: groups })?;
         // SAFETY: The family and its tables are on the heap until `drop` has unregistered it.
-        Error::check(unsafe { bindings::genl_register_family(registered.family.get()) })?;
+        Error::check(unsafe { extra::genl_register_family(registered.family.get()) })?;
         Ok(Self(registered))
     }
 }
@@ -84,7 +84,7 @@ impl Family {
 impl Drop for Family {
     fn drop(&mut self) {
         // SAFETY: It is registered. This waits for the requests that are being served.
-        unsafe { bindings::genl_unregister_family(self.0.family.get()) };
+        unsafe { extra::genl_unregister_family(self.0.family.get()) };
     }
 }
 
@@ -94,8 +94,8 @@ impl Drop for Family {
 ///
 /// `info` describes the request in `skb`, which the kernel is delivering to a [`Family`].
 unsafe fn serve<T>(
-    skb: *const bindings::sk_buff,
-    info: &bindings::genl_info,
+    skb: *const extra::sk_buff,
+    info: &extra::genl_info,
     handle: impl FnOnce(&dyn NetlinkService, Caller, Request<'_>) -> Result<T, Refusal>,
 ) -> Result<T> {
     // SAFETY: The family is that of a `Registered`, which cannot be unregistered meanwhile.
@@ -111,7 +111,7 @@ unsafe fn serve<T>(
         }
     };
     // SAFETY: `skb` came from a netlink socket, and we run in its sender's system call.
-    let caller = caller(unsafe { bindings::netlink_capable(skb, CAP_SYS_ADMIN) });
+    let caller = caller(unsafe { extra::netlink_capable(skb, CAP_SYS_ADMIN) });
     handle(&*registered.service, caller, request).map_err(|Refusal { error, reason }| {
         // SAFETY: The acknowledgement is null or belongs to this request alone.
         if let Some(ack) = unsafe { info.extack.as_mut() }.filter(|_| !reason.is_empty()) {
@@ -127,7 +127,7 @@ unsafe fn serve<T>(
 /// # Safety
 ///
 /// As for [`serve`].
-unsafe extern "C" fn change(skb: *mut bindings::sk_buff, info: *mut bindings::genl_info) -> c_int {
+unsafe extern "C" fn change(skb: *mut extra::sk_buff, info: *mut extra::genl_info) -> c_int {
     // SAFETY: The caller promises it.
     let result = unsafe { serve(skb, &*info, |service, who, what| service.change(who, what)) };
     result.map_or_else(Error::status, |()| 0)
@@ -143,9 +143,9 @@ struct Dump {
 /// # Safety
 ///
 /// `callback` is that of a generic netlink dump, and outlives `'a`.
-unsafe fn info_of<'a>(callback: *mut bindings::netlink_callback) -> &'a bindings::genl_info {
+unsafe fn info_of<'a>(callback: *mut extra::netlink_callback) -> &'a extra::genl_info {
     // SAFETY: Generic netlink keeps a `genl_dumpit_info` in `data` from start to end.
-    unsafe { &(*(*callback).data.cast::<bindings::genl_dumpit_info>()).info }
+    unsafe { &(*(*callback).data.cast::<extra::genl_dumpit_info>()).info }
 }
 
 /// Where a dump keeps its [`Dump`].
@@ -153,7 +153,7 @@ unsafe fn info_of<'a>(callback: *mut bindings::netlink_callback) -> &'a bindings
 /// # Safety
 ///
 /// `callback` is valid.
-unsafe fn context(callback: *mut bindings::netlink_callback) -> *mut *mut c_void {
+unsafe fn context(callback: *mut extra::netlink_callback) -> *mut *mut c_void {
     // SAFETY: The caller promises it. The field is ours to use, and is an array of longs.
     unsafe { (&raw mut (*callback).__bindgen_anon_1).cast() }
 }
@@ -161,7 +161,7 @@ unsafe fn context(callback: *mut bindings::netlink_callback) -> *mut *mut c_void
 /// # Safety
 ///
 /// The kernel is starting a dump of a [`Family`].
-unsafe extern "C" fn start_dump(callback: *mut bindings::netlink_callback) -> c_int {
+unsafe extern "C" fn start_dump(callback: *mut extra::netlink_callback) -> c_int {
     let answer = |service: &dyn NetlinkService, caller, request: Request<'_>| {
         let messages = service.dump(caller, request)?;
         Ok(new_box(Dump { messages, sent: 0, command: request.command })?)
@@ -179,8 +179,8 @@ unsafe extern "C" fn start_dump(callback: *mut bindings::netlink_callback) -> c_
 ///
 /// [`start_dump`] has succeeded for `callback`, whose socket is locked, and `skb` is to be filled.
 unsafe extern "C" fn continue_dump(
-    skb: *mut bindings::sk_buff,
-    callback: *mut bindings::netlink_callback,
+    skb: *mut extra::sk_buff,
+    callback: *mut extra::netlink_callback,
 ) -> c_int {
     // SAFETY: `start_dump` stored a `Dump`, and the socket's lock makes it ours.
     let (dump, info) =
@@ -195,11 +195,10 @@ unsafe extern "C" fn continue_dump(
                 return EMSGSIZE.status();
             }
             let (port, sequence) = (info.snd_portid, info.snd_seq);
-            let header =
-                bindings::genlmsg_put(skb, port, sequence, info.family, flags, dump.command);
-            let room = bindings::skb_put(skb, attributes.len() as u32);
+            let header = extra::genlmsg_put(skb, port, sequence, info.family, flags, dump.command);
+            let room = extra::skb_put(skb, attributes.len() as u32);
             ptr::copy_nonoverlapping(attributes.as_ptr(), room.cast(), attributes.len());
-            bindings::genlmsg_end(skb, header);
+            extra::genlmsg_end(skb, header);
         }
         dump.sent += 1;
     }
@@ -209,7 +208,7 @@ unsafe extern "C" fn continue_dump(
 /// # Safety
 ///
 /// [`start_dump`] has succeeded for `callback`, and this is its last use.
-unsafe extern "C" fn end_dump(callback: *mut bindings::netlink_callback) -> c_int {
+unsafe extern "C" fn end_dump(callback: *mut extra::netlink_callback) -> c_int {
     // SAFETY: `start_dump` stored a `Box<Dump>`.
     drop(unsafe { Box::<Dump>::from_foreign(context(callback).read()) });
     0

@@ -76,8 +76,16 @@ impl File {
         // Writing one file may remove another, which would look recursive in a shared lock class.
         #[cfg(CONFIG_DEBUG_LOCK_ALLOC)]
         raw.attr.set_ignore_lockdep(true);
-        raw.__bindgen_anon_1.show = Some(show);
-        raw.__bindgen_anon_2.store = Some(store);
+        #[cfg(linux_7_2)]
+        {
+            raw.show = Some(show);
+            raw.store = Some(store);
+        }
+        #[cfg(not(linux_7_2))]
+        {
+            raw.__bindgen_anon_1.show = Some(show);
+            raw.__bindgen_anon_2.store = Some(store);
+        }
         let attribute = new_box(Attribute { raw: Opaque::new(raw), operations, name })?;
         // SAFETY: The kobject is alive. The attribute and its name stay where they are on the heap
         // until `drop` has removed the file.

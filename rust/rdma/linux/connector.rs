@@ -8,10 +8,10 @@ use super::{
     queues::Limits,
     verbs, QueuePair,
 };
-use crate::{Answer, Options, PRIVILEGED_PORTS};
+use crate::{Answer, Options};
 use core::ptr;
 use libcfs::{
-    net::{Ipv4Addr, SocketAddrV4},
+    net::{Ipv4Addr, SocketAddrV4, PRIVILEGED_PORTS},
     prelude::*,
 };
 

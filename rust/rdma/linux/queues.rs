@@ -32,16 +32,20 @@ impl Limits {
         // SAFETY: The identifier keeps its device, whose attributes do not change.
         let device = unsafe { &(*id.device()?).attrs };
         let registers = verbs::ib_device_cap_flags_IB_DEVICE_MEM_MGT_EXTENSIONS as u64;
+        // They are signed in Linux 7.2.
+        let [requests, completions, elements] =
+            [device.max_qp_wr, device.max_cqe, device.max_send_sge]
+                .map(|it| i64::from(it).max(0) as u32);
         // The two queues share the completion queue.
-        let depth = device.max_qp_wr.min(device.max_cqe / 2).saturating_sub(DRAIN);
+        let depth = requests.min(completions / 2).saturating_sub(DRAIN);
         if device.device_cap_flags & registers == 0
             || device.max_fast_reg_page_list_len < MAX_REGION_PAGES
-            || device.max_send_sge == 0
+            || elements == 0
             || depth == 0
         {
             return Err(EOPNOTSUPP);
         }
-        let elements = MAX_ELEMENTS.min(device.max_send_sge as usize);
+        let elements = MAX_ELEMENTS.min(elements as usize);
         Ok(Self { sends: SEND_DEPTH.min(depth) as usize, elements, receives: depth })
     }
 }

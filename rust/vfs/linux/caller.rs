@@ -5,7 +5,11 @@
 use super::sys;
 use core::future::Future;
 use kernel::{time::msecs_to_jiffies, types::Opaque};
-use libcfs::{future::BoxFuture, prelude::*, task::Spawner};
+use libcfs::{
+    future::{boxed_with, first_of, BoxFuture},
+    prelude::*,
+    task::Spawner,
+};
 
 /// No signal reaches a process that is exiting, so its waits have to end by themselves.
 const PATIENCE_IN_EXIT: Duration = seconds(2);
@@ -53,7 +57,8 @@ pub fn without_reclaim<T>(work: impl FnOnce() -> T) -> T {
 /// `done` is initialised before the value is shared.
 struct Errand<T> {
     done: Opaque<sys::completion>,
-    output: Mutex<Option<Result<T>>>,
+    /// It is set by whoever is first: the task, or a caller who calls it off.
+    output: Monitor<Option<Result<T>>>,
 }
 
 // SAFETY: A completion belongs to no thread.
@@ -78,26 +83,56 @@ pub fn run_within<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'sta
     limit: Duration,
     make: impl FnOnce() -> F,
 ) -> Result<T> {
-    let errand = without_reclaim(|| start(tasks, libcfs::future::boxed_with(make)?))?;
-    // SAFETY: The completion is initialised.
-    match unsafe { sys::wait_for_completion_killable_timeout(errand.done.get(), ticks(limit)) } {
-        0 => Err(ETIMEDOUT),
-        ..0 => Err(EINTR),
-        _ => errand.output.lock().take().unwrap_or(Err(EIO)),
+    let errand = without_reclaim(|| start(tasks, boxed_with(make)?, false))?;
+    errand.wait(limit).and_then(|()| errand.take_output())
+}
+
+/// Like [`run`], for a future that may be dropped at any wait. It has been when a killed caller
+/// returns, so it cannot overtake what others do afterwards. `tasks` must outlast the call.
+pub fn run_until_killed<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+    tasks: &Spawner,
+    make: impl FnOnce() -> F,
+) -> Result<T> {
+    let errand = without_reclaim(|| start(tasks, boxed_with(make)?, true))?;
+    if let Err(error) = errand.wait(Duration::MAX) {
+        errand.output.update(|output| _ = output.get_or_insert(Err(error)));
+        // SAFETY: The completion is initialised.
+        unsafe { sys::wait_for_completion(errand.done.get()) };
+    }
+    errand.take_output()
+}
+
+impl<T> Errand<T> {
+    fn wait(&self, limit: Duration) -> Result {
+        // SAFETY: The completion is initialised.
+        match unsafe { sys::wait_for_completion_killable_timeout(self.done.get(), ticks(limit)) } {
+            0 => Err(ETIMEDOUT),
+            ..0 => Err(EINTR),
+            _ => Ok(()),
+        }
+    }
+
+    fn take_output(&self) -> Result<T> {
+        self.output.lock().take().unwrap_or(Err(EIO))
     }
 }
 
 fn start<T: Send + 'static>(
     tasks: &Spawner,
     future: BoxFuture<'static, Result<T>>,
+    may_drop: bool,
 ) -> Result<Arc<Errand<T>>> {
-    let errand = new_arc(Errand { done: Opaque::uninit(), output: new_mutex!(None)? })?;
+    let errand = new_arc(Errand { done: Opaque::uninit(), output: new_monitor!(None)? })?;
     // SAFETY: The completion is in its final place, and nobody else has it yet.
     unsafe { sys::init_completion(errand.done.get()) };
     let shared = errand.clone();
     tasks.spawn(async move {
-        let output = future.await;
-        *shared.output.lock() = Some(output);
+        let called_off = async {
+            shared.output.wait_until(|output| output.is_some()).await;
+            Err(EINTR)
+        };
+        let output = if may_drop { first_of(called_off, future).await } else { future.await };
+        shared.output.lock().get_or_insert(output);
         // SAFETY: The completion is initialised.
         unsafe { sys::complete(shared.done.get()) };
     })?;

@@ -52,6 +52,9 @@ pub trait MountOps: Types {
     /// Makes all changes durable.
     fn sync(&self) -> Result;
 
+    /// Why written data has been lost, if any has been since the last call. `syncfs` reports it.
+    fn take_loss(&self) -> Option<Error>;
+
     /// For `umount -f`: ends all waits, and fails all that is tried later.
     fn abort(&self);
 }
@@ -227,7 +230,12 @@ unsafe extern "C" fn statfs<F: FileSystem>(
 unsafe extern "C" fn sync<F: FileSystem>(sb: *mut sys::super_block, may_wait: c_int) -> c_int {
     // SAFETY: The caller promises it.
     let mount = unsafe { SuperBlock::<F>::from_raw(sb) };
-    status(|| if may_wait == 0 { Ok(()) } else { F::sync(mount) })
+    let status = status(|| if may_wait == 0 { Ok(()) } else { F::sync(mount) });
+    if let Some(cause) = mount.take_loss() {
+        // SAFETY: The superblock is valid, and the field is updated atomically.
+        unsafe { sys::errseq_set(&raw mut (*sb).s_wb_err, cause.status()) };
+    }
+    status
 }
 
 /// # Safety

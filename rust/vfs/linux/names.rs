@@ -72,8 +72,12 @@ pub trait NameOps: Types {
     /// Removes `name`, which `inode` has had. That may be a directory.
     fn remove(directory: &Inode<Self>, name: &[u8], inode: &Inode<Self>) -> Result;
 
-    /// Moves a file from one directory and name to another.
-    fn rename(from: (&Inode<Self>, &[u8]), to: (&Inode<Self>, &[u8])) -> Result;
+    /// Moves `inode` from one directory and name to another.
+    fn rename(
+        inode: &Inode<Self>,
+        from: (&Inode<Self>, &[u8]),
+        to: (&Inode<Self>, &[u8]),
+    ) -> Result;
 }
 
 pub(super) struct Tables<F>(PhantomData<F>);
@@ -295,6 +299,7 @@ unsafe extern "C" fn create<F: FileSystem>(
     directory: *mut sys::inode,
     dentry: *mut sys::dentry,
     mode: sys::umode_t,
+    #[cfg(linux_7_2)] _is_exclusive: bool,
 ) -> c_int {
     // SAFETY: The caller promises it.
     unsafe { mknod::<F>(idmap, directory, dentry, mode | sys::S_IFREG as u16, 0) }
@@ -368,7 +373,7 @@ unsafe extern "C" fn remove<F: FileSystem>(
 
 /// # Safety
 ///
-/// As for [`Entry::new`], for both pairs.
+/// As for [`Entry::new`], for both pairs, and `source` has an inode.
 unsafe extern "C" fn rename<F: FileSystem>(
     _: *mut sys::mnt_idmap,
     origin: *mut sys::inode,
@@ -378,15 +383,16 @@ unsafe extern "C" fn rename<F: FileSystem>(
     flags: c_uint,
 ) -> c_int {
     // SAFETY: The caller promises it, and a dentry that is kept keeps its inode.
-    let (from, to, victim) = unsafe {
+    let (moved, from, to, victim) = unsafe {
+        let moved = Inode::<F>::from_raw((*source).d_inode);
         let victim =
             ptr::NonNull::new((*target).d_inode).map(|it| Inode::<F>::from_raw(it.as_ptr()));
-        (Entry::<F>::new(origin, source), Entry::<F>::new(destination, target), victim)
+        (moved, Entry::<F>::new(origin, source), Entry::<F>::new(destination, target), victim)
     };
     status(|| {
         // Only a server could keep the promise of `RENAME_NOREPLACE` or `RENAME_EXCHANGE`.
         (flags == 0).then_some(()).ok_or(EINVAL)?;
-        F::rename((from.directory, from.name), (to.directory, to.name))?;
+        F::rename(moved, (from.directory, from.name), (to.directory, to.name))?;
         victim.into_iter().for_each(lose_link);
         Ok(())
     })

@@ -290,9 +290,8 @@ fn a_lost_cancel_is_sent_again() {
     let (holder, rival) = (site.client(), site.client());
     holder.lock(PARENT, WRITE);
     drop_rule(&site.server, "add 0 opcode=LDLM_CANCEL message=request count=2");
-    assert!(rival
-        .run(33, |locks| async move { LockCache::lock(&locks, PARENT, WRITE).await.is_ok() })
-        .is_some());
+    let lock = |locks| async move { LockCache::lock(&locks, PARENT, WRITE).await.is_ok() };
+    assert_eq!(rival.run(33, lock), Some(true));
 }
 
 /// LU-13984.
@@ -372,7 +371,7 @@ fn the_callback_timer_grows_for_a_client_that_has_needed_long() {
         // Clear of a whole second, which latency could put the server's sample on either side of.
         site.bench.0.run_for(Duration::from_millis(250));
         drop(using);
-        lock(1).unwrap();
+        assert_eq!(lock(1), Some(true));
         (now() - started).as_secs()
     };
     // 100 s at first, then half as long again as the longest so far.

@@ -14,14 +14,11 @@ fn section(module: &ModuleInfo) -> String {
         "\n## {}\n\n| Parameter | Default | Range | Writable | Meaning |\n|---|---|---|---|---|\n",
         module.name
     );
-    let owner = |wanted: &str| {
-        MODULES.iter().find(|it| it.parameters.iter().any(|it| it.name == wanted)).unwrap().name
-    };
     for (index, declaration) in module.declarations().enumerate() {
         let spec = declaration.spec;
         let meaning = match index < module.parameters.len() {
             true => spec.description.to_string(),
-            false => format!("The same value as `{}` of `{}`.", spec.name, owner(spec.name)),
+            false => format!("The same value as `{}` of `{}`.", spec.name, declaration.owner),
         };
         let (name, writable) = (declaration.name, if spec.writable { "yes" } else { "no" });
         text += &format!(

@@ -208,6 +208,14 @@ fn a_peer_that_has_restarted_or_was_unreachable_is_reached_again() {
 }
 
 #[test]
+fn a_router_takes_no_route_through_itself_from_a_shared_list() {
+    let bench = Bench::new();
+    let routes = "lnet routes=tcp2 10.16.1.1@tcp; tcp2 10.32.1.2@tcp1";
+    let routes = table(&router(&bench, 1, &[routes]), "routes");
+    assert!(routes.contains("10.32.1.2@tcp1") && !routes.contains("10.16.1.1@tcp"), "{routes}");
+}
+
+#[test]
 fn a_peer_without_connections_is_forgotten() {
     let bench = Bench::new();
     let machine = node(&bench, &["10.16.0.1"], &[]);

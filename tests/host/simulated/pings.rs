@@ -185,6 +185,23 @@ fn a_death_that_the_server_could_not_be_told_of_reaches_it_later() {
 }
 
 #[test]
+fn a_client_without_pings_still_asks_whether_its_changes_are_committed() {
+    let (bench, options) = (Bench::new(), ["lnet networks=gni", "ptlrpc suppress_pings=1"]);
+    let _server = bench.durable_server(&options);
+    let client = Node(bench.machine(&["10.16.2.1"], &options, "osc"));
+    set(&client.0, "osc.start", "a-osc lustre-OST0000 1@gni").unwrap();
+    client.write(0, 1, 1);
+    let pings_after = |seconds| {
+        bench.pass(seconds);
+        let stats = get(&client.0, "osc.a-osc.stats").to_lowercase();
+        stats.lines().find(|line| line.starts_with("obd_ping")).map(String::from)
+    };
+    let until_committed = pings_after(60);
+    assert!(until_committed.is_some());
+    assert_eq!(pings_after(600), until_committed);
+}
+
+#[test]
 fn a_client_without_pings_is_told_of_a_restart_and_of_its_eviction() {
     let outcome = PINGLESS.run(&["at = 400, for = 20, kind = 'crash', node = 'server0'"]);
     assert_between(

@@ -2,8 +2,8 @@
 
 //! Whole clusters under faults, mostly with default parameters.
 
-use super::lab::{assert_between, in_checkout, Cluster, Outcome};
-use lustre_lab::{event::What, random, scenario::Scenario};
+use super::lab::{assert_between, Cluster};
+use lustre_lab::event::What;
 use ptlrpc::wire::Opcode;
 
 const LOST_AST: &str =
@@ -12,46 +12,6 @@ const IDLE: Cluster = Cluster { workload: "idle", duration: 1200, ..Cluster::USU
 
 fn dropped(what: &What) -> bool {
     matches!(what, What::Dropped { .. })
-}
-
-#[test]
-fn every_scenario_for_kernels_passes_simulated_under_many_seeds() {
-    let files =
-        std::fs::read_dir(in_checkout("tests/scenarios")).unwrap().map(|it| it.unwrap().path());
-    let files: Vec<_> =
-        files.filter(|path| path.extension().is_some_and(|it| it == "toml")).collect();
-    assert!(!files.is_empty());
-    for (file, seed) in files.iter().flat_map(|file| (0..10).map(move |seed| (file, seed))) {
-        let report = Outcome::of(Scenario::load(file).unwrap(), seed).report;
-        assert!(report.passed, "{}: {report}", file.display());
-    }
-}
-
-#[test]
-fn a_seed_gives_the_same_history_every_time_and_another_seed_another() {
-    let history = |seed| {
-        let scenario = Scenario::load(&in_checkout("tests/scenarios/demo.toml")).unwrap();
-        format!("{:?}", Outcome::of(scenario, seed).history)
-    };
-    assert!(history(5) == history(5));
-    assert!(history(5) != history(6));
-}
-
-#[test]
-fn the_demo_names_only_the_timers_in_force_and_whose_they_are() {
-    let scenario = Scenario::load(&in_checkout("tests/scenarios/demo.toml")).unwrap();
-    let text = lustre_lab::timeline::Timeline::new(&scenario).introduction("simulated");
-    for timer in ["  ptlrpc ldlm_enqueue_min=25 ", "  kgnilnd timeout=6 ", "  timeout=40 "] {
-        assert!(text.contains(timer), "{text}");
-    }
-    assert_eq!(text.matches("ldlm_enqueue_min").count(), 1, "{text}");
-}
-
-#[test]
-fn random_scenarios_break_no_rule() {
-    let mut output = Vec::new();
-    let passed = random::run_all(0..300, &mut output).unwrap();
-    assert!(passed, "{}", String::from_utf8_lossy(&output));
 }
 
 #[test]

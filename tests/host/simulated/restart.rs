@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An object target through crashes: replay, the recovery window, and clients that come late.
+//! An object target through crashes.
+
+mod late;
+mod replies;
+mod window;
 
 use super::{
     bench::{
@@ -87,171 +91,6 @@ fn replays_of_different_clients_keep_their_order_whoever_comes_back_first() {
     assert_eq!(clients.each_ref().map(Node::sync), [Ok(()), Ok(())]);
 }
 
-/// What becomes of a client whose write follows that of one that never comes back.
-fn built_on_an_absent_client(commit_on_sharing: &str) -> libcfs::error::Result {
-    let bench = Bench::new();
-    let (server, absent, present) =
-        (bench.durable_server(LAZY), bench.client(1, &[]), bench.client(2, &[]));
-    tune(&server, "commit_on_sharing", commit_on_sharing);
-    absent.send(OBJECT, 0, 1);
-    present.send(OBJECT, 1, 2);
-    absent.0.crash();
-    restart(&server);
-    present.sync()
-}
-
-#[test]
-fn commit_on_sharing_keeps_an_absent_client_from_costing_others_their_work() {
-    assert_eq!(
-        (built_on_an_absent_client("1"), built_on_an_absent_client("0")),
-        (Ok(()), Err(EIO))
-    );
-}
-
-/// LU-5079, LU-6084 and LU-16271.
-#[test]
-fn a_long_wait_for_an_absent_client_costs_the_others_no_timeout_then_or_later() {
-    let bench = Bench::new();
-    let (server, [absent, replaying, idle]) =
-        (bench.durable_server(LAZY), [1, 2, 3].map(|number| bench.client(number, &[])));
-    absent.send(OTHER, 0, 1);
-    replaying.send(OBJECT, 0, 2);
-    absent.0.crash();
-    restart(&server);
-    bench.pass(299);
-    assert!(status(&server).starts_with("status: RECOVERING"));
-    bench.pass(4);
-    assert!(status(&server).contains("completed_clients: 2/3\nreplayed_requests: 1"));
-    drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
-    assert_eq!([&replaying, &idle].map(|it| events(&it.0, "rpc.timeout").len()), [0, 0]);
-    let started = now();
-    replaying.send(OBJECT, 0, 3);
-    assert_eq!((now() - started).as_secs(), 16);
-    bench.pass(200);
-    assert_eq!(events(&server, "export.evicted"), []);
-}
-
-/// The seconds that a recovery waits for a dead client, while another has something to replay.
-fn window(client_options: &[&str], soft: &str, hard: &str) -> u64 {
-    let bench = Bench::new();
-    let (server, absent, present) =
-        (bench.durable_server(LAZY), bench.client(1, &[]), bench.client(2, client_options));
-    absent.send(OTHER, 0, 1);
-    present.send(OBJECT, 0, 2);
-    absent.0.crash();
-    restart(&server);
-    tune(&server, "recovery_time_soft", soft);
-    tune(&server, "recovery_time_hard", hard);
-    let started = now();
-    assert_eq!((present.sync(), present.read(0, 1)), (Ok(()), vec![2]));
-    (now() - started).as_secs()
-}
-
-/// LU-8826 is the last case.
-#[test]
-fn the_window_follows_the_timeouts_of_those_who_return_and_leaves_room_for_their_replays() {
-    assert_eq!(window(&[], "100", "0"), 100);
-    assert_eq!(window(&["ptlrpc at_min=100"], "100", "0"), 2 * (130 + 25));
-    assert_eq!(window(&[], "400", "400"), 340);
-}
-
-#[test]
-fn abort_recovery_evicts_those_who_have_not_finished_and_lets_new_clients_in() {
-    let bench = Bench::new();
-    let (server, absent, present) =
-        (bench.durable_server(LAZY), bench.client(1, &[]), bench.client(2, &[]));
-    absent.0.crash();
-    restart(&server);
-    let new = bench.client(3, &[]);
-    assert!(has_logged(&server, "Denying connection for new client"));
-    tune(&server, "abort_recovery", "1");
-    let started = now();
-    new.write(0, 1, 1);
-    assert!(now() - started < seconds(2));
-    assert_eq!((events(&server, "export.evicted").len(), present.read(0, 1)), (1, vec![1]));
-}
-
-/// A client with one uncommitted write and one dirty page misses a recovery.
-fn missed(bench: &Bench) -> (Machine, Node, Node) {
-    let (server, late, other) = (
-        bench.durable_server(LAZY),
-        bench.client(1, &["osc writeback_delay=3600"]),
-        bench.client(2, &[]),
-    );
-    late.send(OBJECT, 0, 1);
-    late.write(1, 1, 2);
-    late.run(|it| async move { it.read(OTHER, 0, 1, ReadPolicy::Cached).await.map(drop) }).unwrap();
-    late.0.set_isolated(true);
-    restart(&server);
-    bench.pass(310);
-    assert!(
-        status(&server).contains("completed_clients: 1/2")
-            && status(&server).ends_with("late_clients: 1")
-    );
-    (server, late, other)
-}
-
-#[test]
-fn a_late_client_rejoins_without_loss_and_sees_what_has_changed_elsewhere() {
-    for restarts_again in [false, true] {
-        let bench = Bench::new();
-        let (server, late, other) = missed(&bench);
-        assert_eq!(other.read(0, 2), [0, 0]);
-        other.send(OTHER, 0, 7);
-        if restarts_again {
-            restart(&server);
-            bench.pass(5);
-            assert!(status(&server).contains("completed_clients: 1/1"));
-        }
-        late.0.set_isolated(false);
-        let page = late.run(|it| async move {
-            it.read(OTHER, 0, 1, ReadPolicy::Cached).await.unwrap()[0].bytes()[0]
-        });
-        assert_eq!((page, other.read(0, 2), late.sync()), (7, vec![1, 2], Ok(())));
-        assert_eq!(events(&server, "export.rejoined").len(), 1);
-    }
-}
-
-#[test]
-fn a_late_client_whose_object_has_changed_is_evicted_and_its_writer_is_told() {
-    for has_uncommitted_write in [true, false] {
-        let bench = Bench::new();
-        let (server, late, other) = (
-            bench.durable_server(LAZY),
-            bench.client(1, &["osc writeback_delay=3600"]),
-            bench.client(2, &[]),
-        );
-        match has_uncommitted_write {
-            true => late.send(OBJECT, 0, 1),
-            false => late.write(0, 1, 1),
-        }
-        late.0.set_isolated(true);
-        restart(&server);
-        // Only in its cache, so the late client's replay has to fetch it before it can tell.
-        other.0.write("/sys/module/osc/parameters/writeback_delay", "3600").unwrap();
-        other.write(0, 1, 9);
-        late.0.set_isolated(false);
-        assert_eq!((late.sync(), late.read(0, 1), other.sync()), (Err(EIO), vec![9], Ok(())));
-        assert!(has_logged(&server, "Version mismatch during replay"));
-    }
-}
-
-#[test]
-fn a_late_client_may_reconnect_while_it_waits_for_its_lock() {
-    let (bench, options) = (Bench::new(), ["osc writeback_delay=3600", "ptlrpc at_max=20"]);
-    let (server, late, reader) =
-        (bench.durable_server(LAZY), bench.client(1, &options), bench.client(2, &[]));
-    late.write(0, 1, 1);
-    late.0.set_isolated(true);
-    restart(&server);
-    reader.read(0, 1);
-    bench.pass(1);
-    reader.0.crash();
-    late.0.set_isolated(false);
-    assert_eq!(late.sync(), Ok(()));
-    assert!(events(&late.0, "rpc.timeout opcode=LDLM_ENQUEUE").len() > 1);
-}
-
 #[test]
 fn a_repeated_lock_replay_is_finished_although_the_recovery_has_ended() {
     let bench = Bench::new();
@@ -289,52 +128,6 @@ fn the_eviction_of_a_client_whose_replay_is_queued_lets_no_other_go_ahead() {
 }
 
 #[test]
-fn a_late_client_is_not_waited_for_for_ever() {
-    let bench = Bench::new();
-    let (server, late, _other) = missed(&bench);
-    tune(&server, "late_client_seconds", "1000");
-    bench.pass(980);
-    assert_eq!(get(&server, "obdfilter.lustre-OST0000.num_exports"), "2");
-    bench.pass(20);
-    assert!(events(&server, "export.evicted")[0].1.ends_with("reason=recovery-timeout"));
-    late.0.set_isolated(false);
-    assert_eq!(late.sync(), Err(EIO));
-}
-
-#[test]
-fn a_client_that_has_rebooted_is_not_waited_for() {
-    let outcome = Cluster::USUAL.run(&[
-        "at = 10, for = 10, kind = 'crash', node = 'server0'",
-        "at = 11, for = 2, kind = 'crash', node = 'client0'",
-    ]);
-    assert_eq!(outcome.evictions(), [("client0", "node-down")]);
-    assert_between(20.0, outcome.times(|what| matches!(what, What::RecoveryOver { .. }))[0], 25.0);
-}
-
-/// LU-11131, with a crash and with a failover's orderly stop.
-#[test]
-fn a_committed_write_whose_reply_was_lost_is_not_run_again_after_a_restart() {
-    for is_orderly in [false, true] {
-        let bench = Bench::new();
-        let (server, client) = (
-            bench.durable_server(&["osd commit_interval_ms=0"]),
-            bench.client(1, &["osc writeback_delay=0"]),
-        );
-        drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
-        client.write(0, 1, 1);
-        bench.pass(1);
-        assert_eq!(events(&server, "write.applied").len(), 1);
-        if is_orderly {
-            set(&server, "obdfilter.stop", TARGET).unwrap();
-            start_durable_target(&server);
-        } else {
-            restart(&server);
-        }
-        assert_eq!((client.sync(), events(&server, "write.applied").len()), (Ok(()), 0));
-    }
-}
-
-#[test]
 fn an_orderly_stop_grants_nobody_a_lock_that_another_will_replay() {
     for order in [[1, 2], [2, 1]] {
         let bench = Bench::new();
@@ -358,47 +151,6 @@ fn an_orderly_stop_grants_nobody_a_lock_that_another_will_replay() {
         holder.0.enter(|| drop(holding));
         waiter.0.enter(|| drop(waiting));
     }
-}
-
-/// LU-11444.
-#[test]
-fn a_delayed_resend_does_not_run_after_its_tag_has_been_used_again() {
-    let (bench, options) = (Bench::new(), ["ptlrpc at_max=20"]);
-    let (server, client) = (bench.durable_server(&options), bench.client(1, &options));
-    drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
-    client.write(0, 1, 1);
-    bench.pass(10);
-    delay(&server, "ost.OSS.ost_io", "100");
-    bench.pass(15);
-    set(&server, "ost.OSS.ost_io.nrs_policies", "fifo").unwrap();
-    client.sync().unwrap();
-    client.send(OBJECT, 0, 2);
-    bench.pass(100);
-    assert_eq!(
-        (events(&server, "write.applied").len(), bench.client(2, &[]).read(0, 1)),
-        (2, vec![2])
-    );
-}
-
-#[test]
-fn replies_are_freed_by_tag_and_by_xid_but_the_latest_stays() {
-    let bench = Bench::new();
-    let (server, client) = (bench.durable_server(&[]), bench.client(1, &[]));
-    client.run(|it| async move {
-        let creates = (1..=5).map(|number| it.create(ObjectId::numbered(number)));
-        assert!(libcfs::future::join_all(creates).unwrap().await.iter().all(Result::is_ok));
-    });
-    let counts = || {
-        get(&server, "obdfilter.lustre-OST0000.clients")
-            .lines()
-            .filter_map(|it| it.split_once("reply_")?.1.rsplit(' ').next()?.parse().ok())
-            .collect::<Vec<u8>>()
-    };
-    assert_eq!(counts(), [5, 0, 0]);
-    client.sync().unwrap();
-    assert_eq!(counts(), [1, 4, 0]);
-    (0..2).for_each(|page| client.send(OBJECT, page, 1));
-    assert_eq!(counts(), [1, 5, 1]);
 }
 
 /// LU-2371.

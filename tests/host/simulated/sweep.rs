@@ -58,6 +58,7 @@ fn a_bad_sweep_is_refused_with_its_cause() {
         ("--fault 0 --values 1", "count from 1"),
         ("--parameter at_mx --values 1", "no module has it"),
         ("--parameter timeout --values 1", "say which of ko2iblnd.timeout, "),
+        ("--parameter keepalive --values 1", "say which of "),
         ("--parameter routes --values 1", "not a number"),
         ("--parameter at_min --on routers --values 1", "has no routers"),
         ("--parameter ldlm-enqueue-min --values 0,5", "expected 1 to 86400"),

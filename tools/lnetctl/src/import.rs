@@ -151,10 +151,15 @@ impl Transaction<'_> {
                 return Ok(true);
             }
         }
+        self.apply_rule(net, CREATE, (NETS, DELETE, name_of(net)))
+    }
+
+    /// Returns false, and changes nothing, if `net` is a rule that matches no address of this node.
+    fn apply_rule(&mut self, net: &LocalNet, flags: u16, undo: Step) -> Result<bool> {
         let is_no_match = |it: &Refused| {
             it.cause().kind() == io::ErrorKind::AddrNotAvailable && net.nid.is_none()
         };
-        match self.apply((NETS, CREATE, net.request()), vec![(NETS, DELETE, name_of(net))]) {
+        match self.apply((NETS, flags, net.request()), vec![undo]) {
             Err(error)
                 if !net.ranges.is_empty() && error.downcast_ref().is_some_and(is_no_match) =>
             {
@@ -189,9 +194,12 @@ impl Transaction<'_> {
             }
         }
         for known in self.before.nets.clone() {
-            let Some(net) = wanted.nets.iter().find(|net| net.net == known.net) else { continue };
-            let (step, undo) = ((NETS, DELETE, net.request()), (NETS, CREATE, known.request()));
-            self.apply(step, vec![undo]).with_context(|| format!("line {}", net.line))?;
+            for net in wanted.nets.iter().filter(|net| net.net == known.net) {
+                let is_gone = self.apply_rule(net, DELETE, (NETS, CREATE, known.request()));
+                if is_gone.with_context(|| format!("line {}", net.line))? {
+                    break;
+                }
+            }
         }
         self.set_router(wanted, DELETE)
     }

@@ -41,6 +41,13 @@ pub enum Rule {
     NothingLeft,
 }
 
+impl Rule {
+    /// As JSON has it.
+    pub(crate) fn name(self) -> String {
+        serde_json::json!(self).as_str().unwrap_or_default().into()
+    }
+}
+
 /// A breach of a rule.
 #[derive(Debug, Serialize)]
 pub struct Violation {

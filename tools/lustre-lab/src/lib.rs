@@ -21,6 +21,8 @@ pub mod sweep;
 pub mod timeline;
 pub mod topology;
 
+mod parallel;
+
 use libcfs::host::ModuleInfo;
 
 /// Every module, each after those that it needs.

@@ -163,6 +163,9 @@ fn execute(command: Command) -> Result<u8> {
         }
         Command::Qemu { file, output, pcap } => {
             let scenario = load(&file)?;
+            // Starting the capture empties its file.
+            output.page(&file)?;
+            pcap.clone().map(|path| Destination::new(path, &file)).transpose()?;
             let mut guests = Guests::new(Image::find()?, &scenario.topology, pcap.as_deref())?;
             run_and_tell(&file, &scenario, &mut guests, &output)?
         }

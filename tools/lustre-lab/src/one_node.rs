@@ -2,13 +2,13 @@
 
 //! A file system whose servers and two clients are all on this machine.
 
+use crate::topology::METADATA_TARGET;
 use anyhow::{bail, ensure, Context, Result};
 use lctl::NamePattern;
 use std::{fs, io::Write, path::Path, process::Command};
 
 const MOUNTS: [&str; 2] = ["/mnt/lustre", "/mnt/lustre2"];
 const OBJECT_TARGETS: [&str; 2] = ["lustre-OST0000", "lustre-OST0001"];
-const METADATA_TARGET: &str = "lustre-MDT0000";
 
 /// Something that runs on the servers' side.
 struct Device {
@@ -69,9 +69,16 @@ fn run(program: &str, arguments: &[&str]) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
-fn is_mounted(directory: &str) -> Result<bool> {
-    let entry = format!(":/lustre {directory} lustre ");
-    Ok(fs::read_to_string("/proc/mounts")?.contains(&entry))
+/// What is mounted on `directory`, and can be seen there.
+fn source_of(directory: &str) -> Result<Option<String>> {
+    let mounts = fs::read_to_string("/proc/mounts")?;
+    let mut entries = mounts.lines().rev().filter_map(|line| line.split_once(' '));
+    let entry = entries.find(|(_, rest)| rest.split(' ').next() == Some(directory));
+    Ok(entry.map(|(source, _)| source.into()))
+}
+
+fn own_nid() -> Result<String> {
+    Ok(run("lctl", &["list_nids"])?.lines().next().unwrap_or("0@lo").into())
 }
 
 /// Starts the file system and mounts it twice. If that fails, nothing of it is left running.
@@ -79,11 +86,15 @@ pub fn up(out: &mut impl Write) -> Result<()> {
     if let Some(device) = devices("").iter().find(|device| device.is_running()) {
         bail!("{} is running already; `lustre-lab down` removes it", device.directory);
     }
+    for directory in MOUNTS {
+        if let Some(source) = source_of(directory)? {
+            bail!("{source} is mounted on {directory}; unmount it first");
+        }
+    }
     run("modprobe", &["-a", "ost", "mdt", "mgs", "lustre"])
         .context("the modules have to be installed, as they are in `scripts/vm`")?;
-    let nids = run("lctl", &["list_nids"])?;
-    let nid = nids.lines().next().unwrap_or("0@lo");
-    start(nid).inspect_err(|_| drop(down()))?;
+    let nid = own_nid()?;
+    start(&nid).inspect_err(|_| drop(down()))?;
     Ok(writeln!(out, "{nid}:/lustre is mounted on {}", MOUNTS.join(" and "))?)
 }
 
@@ -103,7 +114,10 @@ fn start(nid: &str) -> Result<()> {
 /// Removes what there is of the file system, with its data. The modules stay.
 pub fn down() -> Result<()> {
     for directory in MOUNTS {
-        if is_mounted(directory)? {
+        let source = source_of(directory)?.unwrap_or_default();
+        let Some(nid) = source.strip_suffix(":/lustre") else { continue };
+        // A site's own file system may have the same name and place.
+        if nid == own_nid()? {
             run("umount", &[directory])?;
         }
     }

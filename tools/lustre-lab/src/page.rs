@@ -36,12 +36,12 @@ impl Destination {
     pub fn new(path: PathBuf, scenario: &Path) -> Result<Self, ScenarioError> {
         let refuse = |cause: &str| ScenarioError::new(path.display(), cause);
         if path.canonicalize().is_ok_and(|it| scenario.canonicalize().is_ok_and(|own| it == own)) {
-            return Err(refuse("the report would overwrite the scenario"));
+            return Err(refuse("this would overwrite the scenario"));
         }
         let is_new = path.symlink_metadata().is_err();
         let probe = fs::OpenOptions::new().append(true).create(true).open(&path);
         let probe = probe.and_then(|_| if is_new { fs::remove_file(&path) } else { Ok(()) });
-        probe.map_err(|error| refuse(&format!("cannot write the report: {error}")))?;
+        probe.map_err(|error| refuse(&format!("cannot write it: {error}")))?;
         Ok(Self(path))
     }
 
@@ -114,10 +114,10 @@ fn section(heading: &str, content: &str) -> String {
 
 fn problems(heading: &str, report: &Report) -> String {
     let unmet = report.unmet.iter().map(|it| ["".into(), "".into(), "[expect]".into(), it.clone()]);
-    let violations = report.violations.iter().map(|it| {
-        let rule = serde_json::json!(it.rule).as_str().unwrap_or_default().into();
-        [format!("{:.3} s", it.at), it.node.clone(), rule, it.detail.clone()]
-    });
+    let violations = report
+        .violations
+        .iter()
+        .map(|it| [format!("{:.3} s", it.at), it.node.clone(), it.rule.name(), it.detail.clone()]);
     section(heading, &table(["at", "node", "rule", "detail"], unmet.chain(violations), MAX_ROWS))
 }
 

@@ -23,6 +23,7 @@ pub use rig::{Host, Rig};
 use crate::{
     cluster::{Cluster, Order, Outcome, EVENTS},
     event::{parse_journal, ClockOffset, Event},
+    scenario::ScenarioError,
     topology::{NodeId, Role, Topology},
 };
 use agent::Request;
@@ -64,13 +65,11 @@ impl<'a> Guests<'a> {
     /// No guest runs yet. With `pcap`, all frames will be saved there.
     pub fn new(image: Image, topology: &'a Topology, pcap: Option<&Path>) -> Result<Self> {
         let count = topology.all_nodes().len();
-        ensure!(
-            count <= MAX_GUESTS,
-            "{count} nodes are too many for QEMU; the limit is {MAX_GUESTS}"
-        );
+        let too_many = format!("{count} nodes are too many for QEMU; the limit is {MAX_GUESTS}");
+        ensure!(count <= MAX_GUESTS, ScenarioError::new("count", too_many));
         ensure!(
             topology.groups.iter().all(|group| group.bandwidth.is_none()),
-            "`bandwidth` works only in the simulator"
+            ScenarioError::new("bandwidth", "it works only in the simulator")
         );
         let (nodes, switch) = ((0..count).map(|_| None).collect(), Switch::new(pcap)?);
         let drives = topology.nodes(Role::Server).map(|server| Ok((server, Drive::new()?)));

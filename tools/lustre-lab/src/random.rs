@@ -2,12 +2,12 @@
 
 //! Scenarios that are made up from a seed.
 
-use crate::{report::Report, run, scenario::Scenario, sim::Simulation};
+use crate::{parallel, report::Report, run, scenario::Scenario, sim::Simulation};
 use anyhow::Result;
 use fastrand::Rng;
 use lustre_workload::Kind;
 use ptlrpc::wire::Opcode;
-use std::{io::Write, ops::Range, panic, path::Path, thread};
+use std::{io::Write, ops::Range, panic, path::Path};
 
 const DURATION: u32 = 300;
 
@@ -161,20 +161,8 @@ pub fn failure(seed: u64) -> Option<String> {
 
 /// Runs `seeds` on all CPUs, prints the scenarios that fail, and returns whether none did.
 pub fn run_all(seeds: Range<u64>, out: &mut impl Write) -> Result<bool> {
-    let threads = thread::available_parallelism().map_or(1, usize::from);
-    let mut failures: Vec<(u64, String)> = thread::scope(|scope| {
-        let share = |first| {
-            let seeds = seeds.clone().skip(first).step_by(threads);
-            scope.spawn(move || {
-                seeds.filter_map(|seed| Some((seed, failure(seed)?))).collect::<Vec<_>>()
-            })
-        };
-        let workers: Vec<_> = (0..threads).map(share).collect();
-        workers
-            .into_iter()
-            .flat_map(|worker| worker.join().expect("`failure` catches panics"))
-            .collect()
-    });
+    let run = |seed| Ok(failure(seed).map(|failure| (seed, failure)));
+    let mut failures = parallel::filter_map(seeds.clone(), None, run)?;
     failures.sort();
     for (seed, failure) in &failures {
         failure.lines().try_for_each(|line| writeln!(out, "# {line}"))?;

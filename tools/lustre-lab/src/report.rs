@@ -30,9 +30,9 @@ pub struct Report {
     pub operations: usize,
     /// Those of them that failed.
     pub app_errors: usize,
-    /// How often the scenario's program has run. A failure counts among the `app_errors`.
+    /// How often the scenario's program has run, to its end. A failure counts among the `app_errors`.
     pub program_rounds: usize,
-    /// The seconds that the longest of them took, or an unfinished one had taken.
+    /// The seconds that the longest operation took, or an unfinished one had taken.
     pub longest_stall: f64,
     /// The attempts at an RPC that timed out, on any node.
     pub timeouts: usize,
@@ -218,8 +218,7 @@ impl fmt::Display for Report {
         }
         writeln!(f, "  violations: {}", self.violations.len())?;
         for Violation { rule, at, node, detail } in self.violations.iter().take(SHOWN_VIOLATIONS) {
-            let rule = serde_json::to_value(rule).map_err(|_| fmt::Error)?;
-            writeln!(f, "    {at:.3} s, {node}, {}: {detail}", rule.as_str().unwrap_or_default())?;
+            writeln!(f, "    {at:.3} s, {node}, {}: {detail}", rule.name())?;
         }
         self.unmet.iter().try_for_each(|unmet| writeln!(f, "  [expect] {unmet}"))?;
         f.write_str(if self.passed { "PASSED" } else { "FAILED" })

@@ -21,6 +21,7 @@ use toml::Spanned;
 type Result<T> = std::result::Result<T, ScenarioError>;
 
 /// A scenario that has been checked.
+#[derive(Clone)]
 pub struct Scenario {
     /// What it is about, for the reader of the timeline.
     pub title: Option<String>,
@@ -41,6 +42,7 @@ pub struct Scenario {
 }
 
 /// What the clients do.
+#[derive(Clone)]
 pub struct Workload {
     /// Its kind.
     pub kind: Kind,
@@ -69,6 +71,7 @@ impl Workload {
 }
 
 /// A script that one client runs again and again, on a file system of its own.
+#[derive(Clone)]
 pub struct Program {
     /// The client.
     pub client: NodeId,
@@ -77,6 +80,7 @@ pub struct Program {
 }
 
 /// An argument for `lctl set_param`. Only a running node can tell whether it is right.
+#[derive(Clone)]
 pub struct Setting {
     /// `NAME=VALUE`.
     pub text: String,
@@ -85,7 +89,7 @@ pub struct Setting {
 }
 
 /// What must come of a run, besides there being no violation.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Expect {
     /// The number of evictions.
     pub evictions: Option<usize>,

@@ -8,7 +8,7 @@ mod variable;
 use crate::{
     cluster::Cluster,
     page::Activity,
-    progress,
+    parallel, progress,
     report::Report,
     run,
     scenario::{Expect, Scenario},
@@ -16,15 +16,7 @@ use crate::{
 };
 use anyhow::{Context, Result};
 use serde::Serialize;
-use std::{
-    collections::HashSet,
-    fmt,
-    num::NonZero,
-    panic,
-    path::PathBuf,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-    thread,
-};
+use std::{collections::HashSet, fmt, num::NonZero, path::PathBuf};
 use values::Values;
 use variable::{Choice, Variable};
 
@@ -96,7 +88,11 @@ impl Arguments {
         let (mut values, mut runs) = (self.values.0.clone(), Vec::<Point>::new());
         values.iter().try_for_each(|&value| variable.check(value))?;
         while !values.is_empty() {
-            let round = || self.simulate_all(&variable, &values);
+            let simulate = |&value| {
+                let point = self.simulate(scenario, &variable, value).map(Some);
+                point.with_context(|| format!("with {} at {value}", variable.name))
+            };
+            let round = || parallel::filter_map(values.iter(), self.jobs, simulate);
             for point in progress::show(values.len() as u64, round)? {
                 runs.insert(runs.partition_point(|other| other.value < point.value), point);
             }
@@ -113,29 +109,8 @@ impl Arguments {
         })
     }
 
-    fn simulate_all(&self, variable: &Variable, values: &[u32]) -> Result<Vec<Point>> {
-        let jobs = self.jobs.or(thread::available_parallelism().ok()).map_or(1, usize::from);
-        let next = AtomicUsize::new(0);
-        let work = || {
-            let share = std::iter::from_fn(|| values.get(next.fetch_add(1, Relaxed)));
-            let simulate = |&value| {
-                let point = self.simulate(variable, value);
-                point.with_context(|| format!("with {} at {value}", variable.name))
-            };
-            let points = share.map(simulate).collect::<Result<Vec<_>>>();
-            points.inspect_err(|_| next.store(values.len(), Relaxed))
-        };
-        thread::scope(|scope| {
-            let workers: Vec<_> = values.iter().take(jobs).map(|_| scope.spawn(work)).collect();
-            workers.into_iter().try_fold(Vec::new(), |mut points, worker| {
-                points.extend(worker.join().unwrap_or_else(|it| panic::resume_unwind(it))?);
-                Ok(points)
-            })
-        })
-    }
-
-    fn simulate(&self, variable: &Variable, value: u32) -> Result<Point> {
-        let mut scenario = Scenario { expect: Expect::default(), ..Scenario::load(&self.file)? };
+    fn simulate(&self, scenario: &Scenario, variable: &Variable, value: u32) -> Result<Point> {
+        let mut scenario = Scenario { expect: Expect::default(), ..scenario.clone() };
         variable.apply(&mut scenario, value);
         let mut simulation = Simulation::new(&scenario.topology, self.seed);
         let history = run::run(&scenario, &mut simulation, &mut |_| {})?;

@@ -4,7 +4,7 @@
 
 use crate::{
     event::{Event, What},
-    scenario::Scenario,
+    scenario::{ModuleOption, Scenario},
     topology::{NodeId, Role, PROGRAM_FILE_SYSTEM},
 };
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -101,7 +101,11 @@ impl<'a> Timeline<'a> {
         let mut settings: BTreeMap<String, Vec<&str>> = BTreeMap::new();
         for role in self.roles() {
             let group = self.scenario.topology.group(role);
-            let options = group.options.iter().map(|option| {
+            let wiring = self.scenario.topology.wiring(self.scenario.topology.nodes(role).start);
+            let is_overridden = |option: &ModuleOption| {
+                wiring.iter().any(|it| (&it.module, &it.name) == (&option.module, &option.name))
+            };
+            let options = group.options.iter().filter(|it| !is_overridden(it)).map(|option| {
                 (format!("{} {}", option.module, option.name), option.value.as_str())
             });
             let set = group.settings.iter().filter_map(|setting| setting.text.split_once('='));

@@ -36,7 +36,7 @@ impl Role {
 }
 
 /// The nodes that share a role.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Group {
     /// How many there are.
     pub count: usize,
@@ -76,6 +76,7 @@ impl Port {
 }
 
 /// A cluster.
+#[derive(Clone)]
 pub struct Topology {
     /// By role.
     pub groups: [Group; 3],
@@ -187,6 +188,10 @@ impl Topology {
 
     /// The scenario's options for `node`, and then those that wire it into the cluster.
     pub fn options(&self, node: NodeId) -> Vec<ModuleOption> {
+        self.group(self.role(node).0).options.iter().cloned().chain(self.wiring(node)).collect()
+    }
+
+    pub(crate) fn wiring(&self, node: NodeId) -> [ModuleOption; 5] {
         let (role, ports) = (self.role(node).0, self.ports(node));
         let networks =
             ports.iter().enumerate().map(|(index, port)| format!("{}(eth{index})", port.net));
@@ -210,11 +215,10 @@ impl Topology {
                 if role == Role::Router { "enabled" } else { "disabled" }.into(),
             ),
         ];
-        let wiring = wiring.map(|(module, name, value)| ModuleOption {
+        wiring.map(|(module, name, value)| ModuleOption {
             module: module.into(),
             name: name.into(),
             value,
-        });
-        self.group(role).options.iter().cloned().chain(wiring).collect()
+        })
     }
 }

@@ -128,9 +128,16 @@ fn settings(words: &[Word], flaws: &mut Vec<(usize, FlawKind)>) -> Vec<Setting> 
             word.text += &next.text;
             word.has_quotes |= next.has_quotes;
         }
+        let has_spaced_equals = word.text.len() > length;
+        // modprobe knows no single quotes, so it has split the value at its spaces.
+        let is_open = word.text.split_once("='").is_some_and(|it| !it.1.ends_with('\''));
+        if let Some(last) = words.clone().position(|it| it.text.ends_with('\'')).filter(|_| is_open)
+        {
+            words.by_ref().take(last + 1).for_each(|next| word.text += &format!(" {}", next.text));
+        }
         let split = word.text.split_once('=');
         let (name, mut value) = split.map_or((&*word.text, None), |it| (it.0, Some(it.1.trim())));
-        if word.text.len() > length {
+        if has_spaced_equals {
             flaws.push((word.line, FlawKind::SpacedEquals(name.into())));
         }
         if has_capitals(name) {

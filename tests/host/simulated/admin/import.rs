@@ -102,7 +102,12 @@ fn a_file_with_a_mistake_changes_nothing() {
     import(&machine, "--add", SITE).unwrap();
     let configured = state();
     assert!(import(&machine, "--del", SITE.replace("eth1", "eth0")).is_err());
-    assert_eq!(state().len(), configured.len());
+    let sorted = |text: String| {
+        let mut lines: Vec<_> = text.lines().map(String::from).collect();
+        lines.sort();
+        lines
+    };
+    assert_eq!(sorted(state()), sorted(configured));
     import(&machine, "--del", SITE).unwrap();
     assert_eq!(state(), before);
 }
@@ -114,6 +119,18 @@ fn ip2nets_takes_the_first_rule_that_matches() {
     let nets = outcome(format!("ip2nets:\n{}", rules.map(|it| rule(it.0, it.1)).concat()));
     assert!(nets.contains("net type: tcp2\n") && nets.contains("0: eth1\n"));
     assert_eq!(nets.matches("net type").count(), 1);
+}
+
+#[test]
+fn a_deletion_finds_the_rule_that_has_matched() {
+    let rule = |range| format!("- net-spec: tcp2\n  ip-range:\n    0: {range}\n");
+    let (bench, rules) =
+        (Bench::new(), format!("ip2nets:\n{}{}", rule("10.9.*.*"), rule("10.32.*.*")));
+    let machine = fresh(&bench);
+    for (option, is_there) in [("--add", true), ("--del", false)] {
+        import(&machine, option, &rules).unwrap();
+        assert_eq!(run(&machine, "export --backup").contains("tcp2"), is_there);
+    }
 }
 
 #[test]

@@ -21,14 +21,8 @@ use ptlrpc::{
         ost::{self, IoExtent, IoRequest, ObjectId, Times},
         Opcode, Segments,
     },
-    Bulk, Import, ImportObserver, ImportSpec, Reply, Request,
+    Bulk, Import, ImportSpec, Reply, Request,
 };
-
-struct Uncached;
-
-impl ImportObserver for Uncached {
-    fn evicted(&self) {}
-}
 
 /// A connection with no client on top.
 struct Connection<'a>(&'a Node, alloc::Arc<Import>, Scope);
@@ -45,7 +39,7 @@ impl<'a> Connection<'a> {
             let spec = ImportSpec { name, client, target, nids, channel, connect, disconnect };
             let import = Import::new(module::find().unwrap(), spec).unwrap();
             let this = Self(node, import, Scope::new().unwrap());
-            Import::start(&this.1, &this.2, Uncached).unwrap();
+            Import::start(&this.1, &this.2, super::super::rpc::Indifferent).unwrap();
             this
         })
     }

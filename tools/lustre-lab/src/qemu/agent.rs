@@ -31,8 +31,6 @@ pub enum Request {
         options: Vec<ModuleOption>,
     },
     Order(Order),
-    /// Runs a script with `bash -e`, and answers with its output.
-    Script(String),
     /// Runs a command, on the terminal or with its streams relayed. Nothing but input may follow.
     Run {
         command: Vec<String>,
@@ -88,7 +86,6 @@ pub fn serve() -> Result<()> {
                 configure(&name, &addresses, &options)
             }
             Request::Order(order) => obey(order),
-            Request::Script(script) => obey(Order::Shell(script)),
             Request::Run { command, on_terminal } => {
                 let port = Arc::new(Mutex::new(port));
                 let status = run(&command, on_terminal, requests, &port)?;

@@ -7,15 +7,19 @@ use super::{
     drive::Drive,
     image::{escaped, Image},
 };
-use crate::{cluster::Outcome, scenario::ModuleOption};
+use crate::{
+    cluster::{Order, Outcome},
+    scenario::ModuleOption,
+};
 use anyhow::{anyhow, bail, ensure, Context, Result};
+use rustix::process::{kill_process, Pid, Signal};
 use serde_json::{json, Value};
 use std::{
     fs,
     io::{self, BufReader},
     os::unix::net::{UnixListener, UnixStream},
     path::PathBuf,
-    process::{Child, Command, Stdio},
+    process::{Child, Stdio},
     sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
     time::Duration,
@@ -141,7 +145,7 @@ impl Guest {
     }
 
     pub(super) fn run_script(&mut self, script: &str) -> Result<Outcome> {
-        self.ask(&Request::Script(script.into()))
+        self.ask(&Request::Order(Order::Shell(script.into())))
     }
 
     /// Another handle on the line, for sending from another thread.
@@ -196,8 +200,8 @@ impl Guest {
     }
 
     fn signal(&mut self, frozen: bool) -> Result<()> {
-        let kill = format!("kill -s {} {}", if frozen { "STOP" } else { "CONT" }, self.qemu.id());
-        ensure!(Command::new("sh").args(["-c", &kill]).status()?.success(), "{kill} failed");
+        let signal = if frozen { Signal::STOP } else { Signal::CONT };
+        kill_process(Pid::from_child(&self.qemu), signal).context("cannot signal QEMU")?;
         self.is_frozen = frozen;
         Ok(())
     }

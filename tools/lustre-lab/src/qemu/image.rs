@@ -68,13 +68,18 @@ impl Image {
     /// The image of real Lustre, if `LUSTRE_PEER` is set.
     pub fn find_peer() -> Result<Option<Self>> {
         let image = || Self::at(Self::find()?.directory.join("peer"), true);
-        env::var_os("LUSTRE_PEER").map(|_| image()).transpose()
+        Self::has_peer().then(image).transpose()
+    }
+
+    /// Whether `LUSTRE_PEER` is set. As in the scripts, an empty value is none.
+    pub fn has_peer() -> bool {
+        env::var_os("LUSTRE_PEER").is_some_and(|it| !it.is_empty())
     }
 
     fn at(directory: PathBuf, is_peer: bool) -> Result<Self> {
         let release: String = fs::read_to_string(directory.join("release"))?.trim().into();
         // Real Lustre is not to be slowed down by checks that are meant for us.
-        let (memory_mib, checks_slabs, cpus) = match (is_peer, release.ends_with("-debug")) {
+        let (memory_mib, checks_slabs, cpus) = match (is_peer, is_debug(&release)) {
             (true, _) => (LARGE_MEMORY_MIB, false, 1),
             (false, true) => (DEBUG_MEMORY_MIB, false, 2),
             (false, false) => (512, true, 1),
@@ -99,15 +104,14 @@ impl Image {
         let [memory, cpus] = [self.memory_mib, self.cpus].map(|it| it.to_string());
         let checks = if self.checks_slabs { SLAB_CHECKS } else { "" };
         qemu.args(["-accel", "tcg", "-cpu", CPU, "-m", &memory, "-smp", &cpus]);
-        if self.release.ends_with("-debug") {
+        if is_debug(&self.release) {
             qemu.args(DEBUG_MACHINE);
         }
         qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {} {checks}", self.clock)]);
         qemu.arg("-kernel").arg(self.directory.join("vmlinuz"));
         qemu.arg("-initrd").arg(self.directory.join("initramfs"));
         let shares = [("root", "root"), ("installed", "installed"), ("checkout", "checkout")];
-        let peer =
-            env::var_os("LUSTRE_PEER").filter(|_| !self.is_peer).map(|_| ("peer", "peer/root"));
+        let peer = (Self::has_peer() && !self.is_peer).then_some(("peer", "peer/root"));
         for (share, path) in shares.into_iter().chain(peer) {
             let path = escaped(&self.directory.join(path));
             let options = "security_model=none,readonly=on,multidevs=remap";
@@ -115,6 +119,10 @@ impl Image {
         }
         qemu
     }
+}
+
+fn is_debug(release: &str) -> bool {
+    release.ends_with("-debug")
 }
 
 /// `path` as the value of one of QEMU's options.

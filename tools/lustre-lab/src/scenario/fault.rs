@@ -12,6 +12,7 @@ use std::time::Duration;
 use toml::Spanned;
 
 /// Something that goes wrong.
+#[derive(Clone)]
 pub struct Fault {
     /// When it begins.
     pub at: Duration,
@@ -22,6 +23,7 @@ pub struct Fault {
 }
 
 /// What a fault does.
+#[derive(Clone)]
 pub enum Effect {
     /// The nodes lose power.
     Crash {
@@ -61,6 +63,7 @@ pub enum Effect {
 }
 
 /// Which messages are lost.
+#[derive(Clone)]
 pub struct DropRule {
     /// Their operation, or any.
     pub opcode: Option<Opcode>,

@@ -12,9 +12,6 @@ use tune::{
     modprobe::{File, Flaw, FlawKind, Listing, Setting},
 };
 
-/// Lustre's modules that this version lacks. Nothing loads them, so their options have no effect.
-const ABSENT_MODULES: &[&str] = &["mdt", "mdc", "mgs", "mgc"];
-
 /// A value for a module's parameter.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ModuleOption {
@@ -68,11 +65,8 @@ pub(super) fn parse_inline(line: &str, location: &Location) -> Result<Vec<Module
     let mut checked = Vec::new();
     for options in &file.options {
         let name = &options.module;
-        let module = match find_module(name) {
-            Some(module) => module,
-            None if ABSENT_MODULES.contains(&&**name) => continue,
-            None => return Err(location.error(format!("there is no module {name:?}"))),
-        };
+        let unknown = || location.error(format!("there is no module {name:?}"));
+        let module = find_module(name).ok_or_else(unknown)?;
         for setting in &options.settings {
             let option = check_setting(module, setting, location)?;
             checked.push(option.ok_or_else(|| location.error(lacks(module, setting)))?);

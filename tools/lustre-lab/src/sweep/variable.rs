@@ -8,7 +8,7 @@ use crate::{
     MODULES,
 };
 use clap::ArgGroup;
-use libcfs::param::{Kind, Spec};
+use libcfs::{host::Declaration, param::Kind};
 use std::time::Duration;
 use tune::modprobe::canonical;
 
@@ -40,19 +40,17 @@ pub(super) struct Variable {
 }
 
 enum Target {
-    Parameter { spec: &'static Spec, roles: Vec<Role> },
+    Parameter { parameter: &'static Declaration, roles: Vec<Role> },
     FaultLength(usize),
 }
 
 /// Every module and name by which a parameter can be set, aliases included.
-fn spellings() -> impl Iterator<Item = (&'static str, &'static str, &'static Spec)> {
-    MODULES
-        .iter()
-        .flat_map(|module| module.declarations().map(|it| (module.name, it.name, it.spec)))
+fn spellings() -> impl Iterator<Item = (&'static str, &'static str, &'static Declaration)> {
+    MODULES.iter().flat_map(|module| module.declarations().map(|it| (module.name, it.name, it)))
 }
 
-fn is_same(first: &Spec, second: &Spec) -> bool {
-    (first.name, first.description) == (second.name, second.description)
+fn is_same(first: &Declaration, second: &Declaration) -> bool {
+    (first.owner, first.spec.name) == (second.owner, second.spec.name)
 }
 
 impl Variable {
@@ -76,15 +74,15 @@ impl Variable {
     fn parameter(text: &str, roles: &[Role], scenario: &Scenario) -> Result<Self> {
         let refuse = |cause: &str| ScenarioError::new(format!("--parameter {text}"), cause);
         let wanted = canonical(text.trim()).replace(' ', ".");
-        let found =
-            spellings().map(|(module, name, spec)| (format!("{module}.{name}"), name, spec));
+        let found = spellings().map(|(module, name, it)| (format!("{module}.{name}"), name, it));
         let found: Vec<_> = found.filter(|it| it.0 == wanted || it.1 == wanted).collect();
-        let (mut name, _, spec) = found.first().ok_or_else(|| refuse("no module has it"))?.clone();
-        if found.iter().any(|other| !is_same(other.2, spec)) {
+        let (mut name, _, parameter) =
+            found.first().ok_or_else(|| refuse("no module has it"))?.clone();
+        if found.iter().any(|other| !is_same(other.2, parameter)) {
             let names: Vec<_> = found.into_iter().map(|it| it.0).collect();
             return Err(refuse(&format!("say which of {}", names.join(", "))));
         }
-        if !matches!(spec.kind, Kind::Number { .. }) {
+        if !matches!(parameter.spec.kind, Kind::Number { .. }) {
             return Err(refuse("it is not a number"));
         }
         for (index, &role) in roles.iter().enumerate() {
@@ -94,11 +92,12 @@ impl Variable {
             name += &format!("{} {}s", if index == 0 { " on" } else { " and" }, role.name());
         }
         let roles = if roles.is_empty() { Role::ALL.into() } else { roles.into() };
-        Ok(Self { name, target: Target::Parameter { spec, roles } })
+        Ok(Self { name, target: Target::Parameter { parameter, roles } })
     }
 
     pub(super) fn check(&self, value: u32) -> Result<()> {
-        let Target::Parameter { spec, .. } = self.target else { return Ok(()) };
+        let Target::Parameter { parameter, .. } = self.target else { return Ok(()) };
+        let spec = parameter.spec;
         match spec.kind {
             Kind::Number { min, max, .. } if (min..=max).contains(&value) => Ok(()),
             _ => {
@@ -110,8 +109,8 @@ impl Variable {
 
     pub(super) fn apply(&self, scenario: &mut Scenario, value: u32) {
         match &self.target {
-            Target::Parameter { spec, roles } => {
-                roles.iter().for_each(|&role| set_parameter(scenario, role, spec, value))
+            Target::Parameter { parameter, roles } => {
+                roles.iter().for_each(|&role| set_parameter(scenario, role, parameter, value))
             }
             Target::FaultLength(index) => {
                 let (fault, length) =
@@ -126,9 +125,9 @@ impl Variable {
 }
 
 /// Overrides the scenario's own value, under whichever name and by whichever means it gave that.
-fn set_parameter(scenario: &mut Scenario, role: Role, spec: &Spec, value: u32) {
+fn set_parameter(scenario: &mut Scenario, role: Role, parameter: &Declaration, value: u32) {
     let group = &mut scenario.topology.groups[role as usize];
-    for (module, name, _) in spellings().filter(|it| is_same(it.2, spec)) {
+    for (module, name, _) in spellings().filter(|it| is_same(it.2, parameter)) {
         let option =
             ModuleOption { module: module.into(), name: name.into(), value: value.to_string() };
         group.options.push(option);

@@ -22,6 +22,16 @@ fn what_modprobe_reads_well_changes_nothing() {
 }
 
 #[test]
+fn a_value_in_single_quotes_may_have_spaces() {
+    let text = tune::input::Text::new("options lnet ip2nets='tcp0 10.0.0.*' accept=all");
+    let file = tune::modprobe::File::parse("site.conf".as_ref(), text);
+    let values: Vec<_> = file.options[0].settings.iter().map(|it| it.value.as_deref()).collect();
+    assert_eq!(values, [Some("tcp0 10.0.0.*"), Some("all")]);
+    assert!(file.flaws.iter().all(|it| it.kind == tune::modprobe::FlawKind::SingleQuotes));
+    assert_eq!(file.flaws.len(), 1);
+}
+
+#[test]
 fn what_modprobe_would_misread_is_read_as_meant_with_a_warning_and_corrected() {
     let text = Site::advised().read("router.conf");
     let forms: [(Vec<u8>, usize); 11] = [

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The replies that a target keeps for resends.
+
+use super::*;
+
+/// LU-11131, with a crash and with a failover's orderly stop.
+#[test]
+fn a_committed_write_whose_reply_was_lost_is_not_run_again_after_a_restart() {
+    for is_orderly in [false, true] {
+        let bench = Bench::new();
+        let (server, client) = (
+            bench.durable_server(&["osd commit_interval_ms=0"]),
+            bench.client(1, &["osc writeback_delay=0"]),
+        );
+        drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
+        client.write(0, 1, 1);
+        bench.pass(1);
+        assert_eq!(events(&server, "write.applied").len(), 1);
+        if is_orderly {
+            set(&server, "obdfilter.stop", TARGET).unwrap();
+            start_durable_target(&server);
+        } else {
+            restart(&server);
+        }
+        assert_eq!((client.sync(), events(&server, "write.applied").len()), (Ok(()), 0));
+    }
+}
+
+/// LU-11444.
+#[test]
+fn a_delayed_resend_does_not_run_after_its_tag_has_been_used_again() {
+    let (bench, options) = (Bench::new(), ["ptlrpc at_max=20"]);
+    let (server, client) = (bench.durable_server(&options), bench.client(1, &options));
+    drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
+    client.write(0, 1, 1);
+    bench.pass(10);
+    delay(&server, "ost.OSS.ost_io", "100");
+    bench.pass(15);
+    set(&server, "ost.OSS.ost_io.nrs_policies", "fifo").unwrap();
+    client.sync().unwrap();
+    client.send(OBJECT, 0, 2);
+    bench.pass(100);
+    assert_eq!(
+        (events(&server, "write.applied").len(), bench.client(2, &[]).read(0, 1)),
+        (2, vec![2])
+    );
+}
+
+#[test]
+fn replies_are_freed_by_tag_and_by_xid_but_the_latest_stays() {
+    let bench = Bench::new();
+    let (server, client) = (bench.durable_server(&[]), bench.client(1, &[]));
+    client.run(|it| async move {
+        let creates = (1..=5).map(|number| it.create(ObjectId::numbered(number)));
+        assert!(libcfs::future::join_all(creates).unwrap().await.iter().all(Result::is_ok));
+    });
+    let counts = || {
+        get(&server, "obdfilter.lustre-OST0000.clients")
+            .lines()
+            .filter_map(|it| it.split_once("reply_")?.1.rsplit(' ').next()?.parse().ok())
+            .collect::<Vec<u8>>()
+    };
+    assert_eq!(counts(), [5, 0, 0]);
+    client.sync().unwrap();
+    assert_eq!(counts(), [1, 4, 0]);
+    (0..2).for_each(|page| client.send(OBJECT, page, 1));
+    assert_eq!(counts(), [1, 5, 1]);
+}
