@@ -24,6 +24,7 @@ if [ "${LUSTRE_RS_KERNEL:-}" = debug ]; then
 	RELEASE_FILE=$BUILD_ROOT$DEBUG_TREE/include/config/kernel.release
 fi
 MODULES=$KERNEL_BUILD/modules
+WARNINGS=$MODULES/warnings
 IMAGE=$KERNEL_BUILD/image
 
 # Progress goes to stderr, because stdout belongs to the command that the user ran.
@@ -38,13 +39,13 @@ die() {
 
 kernel_release() { cat "$RELEASE_FILE"; }
 
-# Waits for the lock file $1 and holds it until the script ends.
+# Waits for the lock file $1 and holds it until the script ends. A job that may outlive the script
+# has to close HELD_LOCK.
 hold_lock() {
-	local lock
-	exec {lock}>"$1"
-	flock -n "$lock" && return
+	exec {HELD_LOCK}>"$1"
+	flock -n "$HELD_LOCK" && return
 	say "Waiting for another run to release $1"
-	flock "$lock"
+	flock "$HELD_LOCK"
 }
 
 # Prints, one to a line, the arguments for make that build the modules in the directory $1.
