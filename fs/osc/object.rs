@@ -1,9 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cached pages of one object, and their write-back.
-//!
-//! One task writes an object back, one request at a time, so that no write overtakes another and
-//! none is abandoned half-way by a caller who goes away.
+//! The cached pages of one object.
+
+mod write_back;
 
 use crate::{
     cache::{Open, Shared},
@@ -17,7 +16,6 @@ use libcfs::{
     collections::Map,
     payload::{Page, PAGE_SIZE},
     prelude::*,
-    time::{sleep, within, PAUSE_WITHOUT_MEMORY},
 };
 use ptlrpc::{wire::ost::ObjectId, Epoch};
 
@@ -115,14 +113,6 @@ impl Contents {
             shared.cached_pages.fetch_add(1, Relaxed);
         }
         Ok(())
-    }
-
-    /// The next dirty pages from index `from` on that fit one request.
-    fn batch(&self, from: u64) -> Result<Vec<(u64, Page)>> {
-        let next = |index: &u64| self.dirty.first_key_from(&(index + 1));
-        let indices = core::iter::successors(self.dirty.first_key_from(&from), next);
-        let page = |index| Some((index, self.pages.get(&index)?.clone()));
-        indices.filter_map(page).take(MAX_PAGES).try_vec()
     }
 }
 
@@ -330,70 +320,5 @@ impl Object {
         }
         contents.note_loss(if cause == ESHUTDOWN { EIO } else { cause });
         event!("data.discarded target={} object={object} pages={pages}", spec.target.short());
-    }
-
-    async fn write_back(&self) {
-        loop {
-            let wanted = self.0.wait_until(|contents| contents.wanted > contents.flushed);
-            let _ = within(self.0.shared.params.writeback_delay.seconds(), wanted).await;
-            let (goal, mut from) = (self.0.lock().written, Some(0));
-            while let Some(index) = from {
-                match self.write_batch(index).await {
-                    Ok(next) => from = next,
-                    Err(_) => sleep(PAUSE_WITHOUT_MEMORY).await,
-                }
-            }
-            let mut contents = self.0.lock();
-            contents.flushed = contents.flushed.max(goal);
-            contents.notify();
-            if contents.flushed == contents.written {
-                contents.has_writer = false;
-                return;
-            }
-        }
-    }
-
-    /// Sends dirty pages from index `from` on, and returns where to go on. Fails only for want of
-    /// memory, which is worth waiting out.
-    async fn write_batch(&self, from: u64) -> Result<Option<u64>> {
-        let shared = &self.0.shared;
-        let (batch, (end, modified), number, epoch) = {
-            let contents = self.0.lock();
-            (
-                contents.batch(from)?,
-                (contents.dirty_end, contents.modified),
-                contents.written,
-                contents.epoch,
-            )
-        };
-        let (Some(&(last, _)), Some(epoch)) = (batch.last(), epoch) else { return Ok(None) };
-        let outcome = self.remote(epoch).write(&batch, end, modified, Locker::Client).await;
-        if outcome == Err(ENOMEM) {
-            return Err(ENOMEM);
-        }
-        let (mut contents, mut settled) = (self.0.lock(), 0);
-        for (index, _) in &batch {
-            // Otherwise the page has been written again since, or discarded.
-            if contents.dirty.get(index).is_some_and(|&latest| latest <= number) {
-                contents.dirty.remove(index);
-                shared.dirty_pages.fetch_sub(1, Relaxed);
-                settled += 1;
-                if outcome.is_err() || !shared.has_room_for(0) {
-                    contents.remove_page(shared, *index);
-                }
-            }
-        }
-        match outcome {
-            Ok(transno) => contents.transno = contents.transno.max(transno),
-            Err(_) if settled == 0 => {}
-            Err(error) => {
-                self.report_loss(&mut contents, settled, error);
-                drop(contents);
-                shared.allowance.withdraw();
-                // The mirror shows what the target has refused.
-                self.forget(from..=last);
-            }
-        }
-        Ok(Some(last + 1))
     }
 }

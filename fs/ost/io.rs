@@ -78,7 +78,7 @@ pub(crate) async fn write(
         )?;
         position += len;
     }
-    change.changes(io.object.number())?;
+    change.writes(io.object.number())?;
     if io.is_without_lock() {
         change.make_synchronous();
     }

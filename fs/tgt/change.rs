@@ -22,7 +22,8 @@ enum Role {
 /// A transaction, and the objects that it concerns: up to four, which a replay has to name in the
 /// same order. The replay fails with `EOVERFLOW` unless they have the versions that they had.
 ///
-/// A client has one change of an object in flight at a time, besides synchronous ones.
+/// A client has one change of an object in flight at a time, besides synchronous ones and
+/// [writes](Self::writes).
 pub struct Change<'a> {
     /// What is to be done.
     pub transaction: Transaction,
@@ -30,6 +31,7 @@ pub struct Change<'a> {
     request: &'a Incoming,
     objects: [Option<(u128, Role)>; 4],
     names: [Option<Trace>; 2],
+    written: Option<u128>,
     is_synchronous: bool,
 }
 
@@ -42,7 +44,15 @@ impl<'a> Change<'a> {
     pub async fn begin(storage: &'a Storage, request: &'a Incoming) -> Result<Self> {
         storage.store.until_room().await?;
         let (transaction, objects, names) = (Transaction::new(), [None; 4], [None; 2]);
-        Ok(Self { transaction, storage, request, objects, names, is_synchronous: false })
+        Ok(Self {
+            transaction,
+            storage,
+            request,
+            objects,
+            names,
+            written: None,
+            is_synchronous: false,
+        })
     }
 
     /// It rests on `object` as that is, such as the directory that a file is made in.
@@ -53,6 +63,16 @@ impl<'a> Change<'a> {
     /// It makes or changes `object`, which gets a new version.
     pub fn changes(&mut self, object: u128) -> Result {
         append(&mut self.objects, (object, Role::Changed))
+    }
+
+    /// It changes only `object`, in bytes that no other write of its client in flight touches.
+    ///
+    /// A crash can swallow such a write with its answer, and it then comes again after the replays.
+    /// So the replay of this one accepts any version within its client's unbroken run of writes.
+    /// The second version in the answer says how far back that reaches.
+    pub fn writes(&mut self, object: u128) -> Result {
+        self.written = Some(object);
+        self.changes(object)
     }
 
     /// It removes `object`.
@@ -98,11 +118,14 @@ impl<'a> Change<'a> {
             storage.commits.lock().pending.reserve()?;
         }
         if request.is_replay() {
-            (response.versions == body.versions.map(|it| it.get()))
-                .then_some(())
-                .ok_or(EOVERFLOW)?;
+            self.check_versions(response.versions)?;
             self.transaction.mark_essential();
         }
+        let run = self.written.filter(|_| storage.is_durable).map(|object| {
+            let base = order.sharing.base_of_run(object, export.handle(), response.versions[0]);
+            response.versions[1] = response.versions[0].saturating_sub(base);
+            (object, base)
+        });
         let mut transaction = self.transaction;
         let sequence = request.record(&mut response, |response, slot| {
             if storage.is_durable {
@@ -121,6 +144,9 @@ impl<'a> Change<'a> {
         if !request.is_replay() {
             order.last_transno = response.transno;
         }
+        if let Some((object, base)) = run {
+            order.sharing.extend_run(object, export.handle(), base, response.transno);
+        }
         if storage.is_durable && !is_late {
             // Room has been reserved.
             let _ = storage.commits.lock().pending.push_back((sequence, response.transno));
@@ -133,6 +159,16 @@ impl<'a> Change<'a> {
             }
             Ok(response)
         })
+    }
+
+    /// Whether a replay has `found` the versions that its first run has answered with.
+    fn check_versions(&self, found: [u64; 4]) -> Result {
+        let expected @ [version, reach, ..] = self.request.message.body.versions.map(|it| it.get());
+        let fits = match self.written {
+            Some(_) => (version.saturating_sub(reach)..=version).contains(&found[0]),
+            None => found == expected,
+        };
+        fits.then_some(()).ok_or(EOVERFLOW)
     }
 
     /// Returns the old ones.

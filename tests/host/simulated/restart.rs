@@ -3,6 +3,7 @@
 //! An object target through crashes.
 
 mod late;
+mod overlapping;
 mod replies;
 mod window;
 
