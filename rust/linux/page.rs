@@ -46,17 +46,23 @@ impl Page {
 
     /// The contents, for changing. A page that is shared is copied first.
     pub fn bytes_mut(&mut self) -> Result<&mut [u8; PAGE_SIZE]> {
-        // SAFETY: Our count keeps the page.
-        if unsafe { extra::page_ref_count(self.as_ptr()) } != 1 {
+        if self.is_shared() {
             let copy = Self::zeroed()?;
             // SAFETY: Nobody else has been given the new page.
             unsafe { &mut *copy.address() }.copy_from_slice(self.bytes());
             *self = copy;
         }
-        // Pairs with the barrier in the `put_page` of the last other reader.
-        fence(Ordering::Acquire);
         // SAFETY: We are the only holder, and `&mut self` prevents a clone.
         Ok(unsafe { &mut *self.address() })
+    }
+
+    /// Whether anybody else holds it. If not, those who did have finished reading.
+    pub fn is_shared(&self) -> bool {
+        // SAFETY: Our count keeps the page.
+        let count = unsafe { extra::page_ref_count(self.as_ptr()) };
+        // Pairs with the barrier in the `put_page` of the last other reader.
+        fence(Ordering::Acquire);
+        count != 1
     }
 
     /// The page itself, for handing to a device or to the network stack.

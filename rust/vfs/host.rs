@@ -40,6 +40,14 @@ impl Pages<'_> {
         self.0.insert(index, page.clone()).map(drop)
     }
 
+    /// Makes `page` itself page `index`. It comes back if there is one already, or if memory is short.
+    pub fn adopt(&mut self, index: u64, page: Page) -> core::result::Result<Folio, Page> {
+        if self.get(index).is_some() || self.put(index, &page).is_err() {
+            return Err(page);
+        }
+        Ok(Folio(page))
+    }
+
     /// No page from `index` on is below the result.
     pub fn first_from(&self, index: u64) -> Option<u64> {
         self.0.first_key_from(&index)

@@ -10,7 +10,7 @@ use libcfs::{
     payload::Page,
     prelude::*,
 };
-use vfs::Folio;
+use vfs::{Folio, Pages};
 
 /// A page of a file.
 pub enum Frame {
@@ -69,6 +69,17 @@ fn pages_within(piece: Piece, len: u64) -> usize {
         return 0;
     }
     Piece { len, ..piece }.pages().count()
+}
+
+/// Caches `page`, or a copy of it, unless there is one at `index`.
+fn keep(cache: &mut Pages<'_>, index: u64, page: Page) -> Frame {
+    cache.adopt(index, page).map(Frame::Cached).unwrap_or_else(|page| {
+        if cache.get(index).is_none() {
+            // Without memory it is only not cached.
+            let _ = cache.put(index, &page);
+        }
+        Frame::Fetched(page)
+    })
 }
 
 impl FileData {
@@ -179,11 +190,8 @@ impl FileData {
         let may_keep = is_buffered && lock.is_valid() && object.version() == version;
         for ((index, frame), page) in (start..).zip(&mut frames[low..]).zip(fetched) {
             if let Frame::Hole = frame {
-                if may_keep && cache.get(index).is_none() {
-                    // Without memory it is only not cached.
-                    let _ = cache.put(index, &page);
-                }
-                *frame = Frame::Fetched(page);
+                *frame =
+                    if may_keep { keep(&mut cache, index, page) } else { Frame::Fetched(page) };
             }
         }
         Ok(frames)

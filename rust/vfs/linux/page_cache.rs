@@ -76,6 +76,31 @@ impl Pages<'_> {
         Ok(())
     }
 
+    /// Makes `page` itself page `index`. It comes back if it is shared, if there is one already, or
+    /// if memory is short.
+    pub fn adopt(&mut self, index: u64, page: Page) -> core::result::Result<Folio, Page> {
+        let Some(mapping) = self.mapping().filter(|_| !page.is_shared()) else { return Err(page) };
+        let folio = page.as_ptr().cast::<sys::folio>();
+        // SAFETY: The mapping is valid while it is locked. A single page from the allocator is a
+        // folio, and as we are its only holder it is in no mapping and charged to nobody.
+        let status = unsafe {
+            sys::filemap_add_folio(mapping, folio, index as usize, sys::mapping_gfp_mask(mapping))
+        };
+        if status != 0 {
+            return Err(page);
+        }
+        // SAFETY: It has been added locked, so nobody writes to it before `page` is gone.
+        // INVARIANT: The reference that is taken here goes to the result.
+        unsafe {
+            sys::folio_get(folio);
+            drop(page);
+            sys::flush_dcache_folio(folio);
+            sys::folio_mark_uptodate(folio);
+            sys::folio_unlock(folio);
+            Ok(Folio(NonNull::new_unchecked(folio)))
+        }
+    }
+
     /// No page from `index` on is below the result.
     pub fn first_from(&self, index: u64) -> Option<u64> {
         let (mapping, mut index) = (self.mapping()?, index as usize);
