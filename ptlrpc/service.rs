@@ -70,6 +70,11 @@ pub trait Handler: Send + Sync + 'static {
     /// Serves `request`. An error means that nothing was changed; `ESTALE` sends no reply.
     fn handle(&self, request: &Incoming) -> impl Future<Output = Result<Response>> + Send;
 
+    /// Does what the sender still expects of a request that is answered without being run again.
+    fn before_repeat(&self, _request: &Incoming) -> impl Future<Output = Result> + Send {
+        async { Ok(()) }
+    }
+
     /// Answers a replay whose change has survived the restart, and so is not made again.
     fn acknowledge_replay(&self, _request: &Incoming) -> Result<Response> {
         Ok(Response::default())

@@ -7,7 +7,7 @@ use ldlm::{Claim, Enqueue, Extent, Mode, Namespace};
 use libcfs::{future::boxed, prelude::*, sync::Semaphore};
 use ptlrpc::{
     wire::{
-        ost::{Attributes, IoRequest, Times},
+        ost::{Attributes, IoRequest, Times, BULK_PORTAL},
         Opcode, Segments,
     },
     Handler, Incoming, Response,
@@ -40,6 +40,18 @@ impl Handler for OstHandler {
         };
         let response = work?.await?;
         Ok(response)
+    }
+
+    /// Lustre's clients take no reply to a write before its data has been fetched.
+    async fn before_repeat(&self, request: &Incoming) -> Result {
+        if request.opcode() == Opcode::OST_WRITE {
+            let io = IoRequest::decode(&request.message)?;
+            if io.inline_data(&request.message)?.is_none() {
+                let _room = self.transfers.acquire().await;
+                request.fetch_bulk(BULK_PORTAL, io.data_len()).await?;
+            }
+        }
+        Ok(())
     }
 
     /// I/O under a lock that another client waits for. It also extends that lock's timer.

@@ -114,10 +114,15 @@ impl<H: Handler> Server<H> {
         }
         let export = request.export()?;
         let running = match request.while_parked(export.admit(request)).await? {
-            Admission::Repeat(_) if request.is_replay() => {
-                return self.handler.acknowledge_replay(request)
+            Admission::Repeat(response) => {
+                // The request has taken effect, so any error would tell its sender a lie.
+                let prepared = async { boxed(self.handler.before_repeat(request))?.await };
+                prepared.await.or(Err(ESTALE))?;
+                return match request.is_replay() {
+                    true => self.handler.acknowledge_replay(request),
+                    false => Ok(response),
+                };
             }
-            Admission::Repeat(response) => return Ok(response),
             Admission::Run(running) => running,
         };
         if spec.is_disconnect(opcode) {

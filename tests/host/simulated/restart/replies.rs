@@ -67,3 +67,16 @@ fn replies_are_freed_by_tag_and_by_xid_but_the_latest_stays() {
     (0..2).for_each(|page| client.send(OBJECT, page, 1));
     assert_eq!(counts(), [1, 5, 1]);
 }
+
+/// Lustre's clients take no reply to a write before its data has been fetched.
+#[test]
+fn a_resent_write_has_its_data_fetched_although_it_is_not_run_again() {
+    let bench = Bench::new();
+    let (server, client) = (bench.durable_server(&[]), bench.client(1, &[]));
+    drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=1");
+    client.write(0, 64, 1);
+    client.sync().unwrap();
+    let stats = client.0.read("/sys/kernel/debug/lnet/stats").unwrap();
+    let bytes_sent: usize = stats.split(' ').nth(7).unwrap().parse().unwrap();
+    assert_eq!((events(&server, "write.applied").len(), bytes_sent / (64 * 4096)), (1, 2));
+}
