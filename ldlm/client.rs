@@ -45,9 +45,9 @@ impl Handler for CallbackHandler {
                 .map_or(Ok(()), |it| it.complete(incoming, &request))
                 .map(|()| Response::default());
         }
-        let lock = self.0.client_locks.get(ours);
-        // `EINVAL` tells the server that the lock is no more.
-        let lock = lock.filter(|lock| lock.home.import.reaches(incoming.source)).ok_or(EINVAL)?;
+        // `EINVAL` tells the server that the lock is no more. The handle is proof enough of the
+        // sender, as a server has NIDs that its clients were never told of.
+        let lock = self.0.client_locks.get(ours).ok_or(EINVAL)?;
         match incoming.opcode() {
             Opcode::LDLM_BL_CALLBACK => lock.call_back(theirs)?,
             Opcode::LDLM_CP_CALLBACK => {

@@ -14,6 +14,9 @@ use obdclass::Handle;
 
 /// Early replies that may queue up beside the real one.
 const REPLY_BACKLOG: usize = 8;
+/// Lustre's targets may send more than there was said to be room for, such as a layout and an ACL of
+/// 64 KiB each, and expect a resend with more room. Memory is taken only for what arrives.
+const REPLY_SLACK: usize = 192 << 10;
 
 /// What is done while the reply is overdue and the request has gone through a router.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -109,7 +112,7 @@ impl<'a> Exchange<'a> {
             let entry = MatchEntry { portal, match_bits: Some(match_bits), peer: Some(attempt.to) };
             Lnet::attach(rpc.lnet(), entry, memory)
         };
-        let room = Sink::Bytes(Message::BARE_LEN + request.reply_size);
+        let room = Sink::Bytes(Message::BARE_LEN + request.reply_size + REPLY_SLACK);
         let room = Memory { backlog: REPLY_BACKLOG, ..Memory::sink(room) };
         let replies = attach(request.channel.reply_portal, attempt.reply_bits, room)?;
         let bulk = request.bulk.as_ref().map(|(portal, bulk)| {

@@ -4,6 +4,7 @@
 
 mod call;
 mod connect;
+mod disconnect;
 mod files;
 mod pinger;
 mod replay;
@@ -106,11 +107,6 @@ impl Import {
         &self.rpc
     }
 
-    /// Whether `nid` is one of those that may have the target.
-    pub fn reaches(&self, nid: Nid) -> bool {
-        self.spec.nids.contains(&nid)
-    }
-
     /// The present epoch, which ends with the next eviction.
     pub fn epoch(&self) -> Epoch {
         self.status.lock().epoch
@@ -153,7 +149,7 @@ impl Import {
                 if is_trusted(&status) {
                     return Ok(());
                 }
-                if status.renew_connection() {
+                if status.renew_connection() || status.wake() {
                     status.notify();
                 }
             }
@@ -185,14 +181,26 @@ impl Import {
         self.status.wait_for(outcome).await
     }
 
-    /// Until the result is dropped, requests are given up and resent soon enough for several
-    /// attempts to fit into a lock callback timer.
+    /// Until the result is dropped, requests to one of our targets are given up and resent soon
+    /// enough for several attempts to fit into a lock callback timer.
     pub fn hurry(&self) -> Hurry<'_> {
         self.status.update(|status| {
             status.hurries += 1;
             status.hurried_since.get_or_insert(now());
         });
         Hurry(self)
+    }
+
+    /// Whether the target is there, for all that is known.
+    pub fn is_connected(&self) -> bool {
+        matches!(self.status.lock().state, State::Full | State::Idle)
+    }
+
+    /// Whether the target is there and has a request of ours, or has answered one within `lull`.
+    pub fn is_busy(&self, lull: Duration) -> bool {
+        let status = self.status.lock();
+        status.state == State::Full
+            && (!status.unanswered.is_empty() || now() < status.last_used + lull)
     }
 
     /// Whether it has been closed or abandoned.

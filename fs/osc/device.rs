@@ -14,6 +14,8 @@ use ptlrpc::{
 
 /// How long a stop waits for write-back to a target that does not answer.
 const FLUSH_PATIENCE: Duration = seconds(3);
+/// Seconds without use after which a mount's client disconnects, as Lustre's does.
+const IDLE_TIMEOUT: u32 = 20;
 
 /// Keeps a client connected. Dropping it writes back what it can, and disconnects.
 pub struct RunningClient {
@@ -49,6 +51,7 @@ impl RunningClient {
             LockCache::new(module::find()?, import.clone(), tasks.spawner(), cache.clone())?;
 
         Import::add_files(&import, &mut device)?;
+        Import::allow_idling(&import, &mut device, if serves_mount { IDLE_TIMEOUT } else { 0 })?;
         let (files, first) = (&mut device.files, import.clone());
         files.show("ost_server_uuid", move |out| {
             writeln!(out, "{target}\t{}", first.state_name())

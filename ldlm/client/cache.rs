@@ -56,7 +56,7 @@ pub(super) struct Locks {
     /// The least recently used comes first.
     lru: List<(ResourceName, Handle)>,
     lru_size: usize,
-    is_closed: bool,
+    pub(super) is_closed: bool,
     /// How long locks have been waited for.
     pub(super) wait: Estimate,
 }

@@ -153,7 +153,7 @@ impl FileLocks {
 
     /// Takes an AST, which may overtake the reply to its enqueue.
     pub(super) fn complete(&self, incoming: &Incoming, ast: &LockRequest) -> Result {
-        if incoming.opcode() != Opcode::LDLM_CP_CALLBACK || !self.import.reaches(incoming.source) {
+        if incoming.opcode() != Opcode::LDLM_CP_CALLBACK {
             return Err(EINVAL);
         }
         let outcome = match FileDescription::decode(&ast.description)?.is_granted {

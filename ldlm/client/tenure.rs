@@ -26,6 +26,9 @@ impl<O: CacheOwner> Tenure<O> {
         let (source, count) = &mut *cache.home.source.lock();
         source.get_or_insert_with(|| cache.clone());
         *count += 1;
+        if *count == 1 {
+            cache.import.set_has_locks(true);
+        }
         Self { cache: cache.clone(), lock: lock.clone() }
     }
 
@@ -59,6 +62,10 @@ impl<O: CacheOwner> Tenure<O> {
             self.cache.owner.surrender(resource, claim).await;
         }
         self.lock.end(ECANCELED);
+        if self.cache.locks.lock().is_closed {
+            // The disconnect gives all locks back.
+            return;
+        }
         // Without its present name the server learns from its next AST that the lock is gone.
         let name = self.lock.state.lock().name;
         if let ServerName::Known(name) = name {
@@ -107,6 +114,9 @@ impl<O> Drop for Tenure<O> {
         drop(locks);
         let (source, count) = &mut *self.cache.home.source.lock();
         *count -= 1;
-        source.take_if(|_| *count == 0);
+        if *count == 0 {
+            *source = None;
+            self.cache.import.set_has_locks(false);
+        }
     }
 }

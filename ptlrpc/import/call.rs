@@ -12,16 +12,19 @@ use crate::{
     deadline::ClientDeadline,
     exchange::{report_timeout, Attempt, Exchange, Failover},
     wire::{Body, Opcode},
-    Reply, Request,
+    Channel, Reply, Request,
 };
+use core::future::Future;
 use libcfs::{
     future::{boxed, race, BoxFuture, Either},
     prelude::*,
     time::{before, sleep, PAUSE_WITHOUT_MEMORY},
 };
 
-/// Before a request that the server could not take is sent again.
-pub(super) const PAUSE_AFTER_REFUSAL: Duration = seconds(1);
+/// Whether a reply says that the target does not know us, or is stopping or absent.
+fn calls_for_reconnect(error: Error) -> bool {
+    matches!(error, ENOTCONN | ENODEV)
+}
 
 /// An xid that the target must not take for answered.
 pub(super) struct Unanswered<'a> {
@@ -31,7 +34,11 @@ pub(super) struct Unanswered<'a> {
 
 impl Drop for Unanswered<'_> {
     fn drop(&mut self) {
-        self.import.status.lock().unanswered.take_first(|&xid| xid == self.xid);
+        let mut status = self.import.status.lock();
+        status.unanswered.take_first(|&xid| xid == self.xid);
+        if status.is_closing {
+            status.notify();
+        }
     }
 }
 
@@ -56,15 +63,24 @@ impl Import {
 
     async fn until_taken(&self, epoch: Epoch, request: &Request) -> Result<Reply> {
         let tag = if request.is_modifying { Some(self.tags.take(request).await?) } else { None };
+        let mut refusals = 0;
         loop {
             let tag = tag.as_ref().map_or(0, |tag| tag.number);
             let reply = self.until_answered(epoch, request, tag).await?;
             match reply.status() {
                 // The server did nothing and wants the request again, under a new xid.
-                Err(EINPROGRESS) => sleep(PAUSE_AFTER_REFUSAL).await,
+                Err(EINPROGRESS) => self.back_off(request.channel, &mut refusals).await,
                 status => return status.map(|_| reply),
             }
         }
+    }
+
+    /// Counts an `EINPROGRESS` from the service on `channel`, and pauses: for a second more each
+    /// time, up to the time that the service is allowed.
+    pub fn back_off(&self, channel: Channel, refusals: &mut u32) -> impl Future<Output = ()> {
+        *refusals = refusals.saturating_add(1);
+        let longest = self.timeout(&self.status.lock(), channel, None).service;
+        sleep(seconds(longest.min(*refusals)))
     }
 
     /// The same for a request that rests on nothing cached, and so loses nothing by an eviction.
@@ -81,6 +97,9 @@ impl Import {
     /// Xids are drawn under the lock, so the list of the unanswered is in order.
     pub(super) fn draw_xid(&self) -> Result<Unanswered<'_>> {
         let (mut status, xid) = (self.status.lock(), self.rpc.new_xid());
+        if status.wake() {
+            status.notify();
+        }
         status.unanswered.push(xid).map(|()| Unanswered { import: self, xid })
     }
 
@@ -116,31 +135,43 @@ impl Import {
         tag: u16,
         flags: u32,
     ) -> Attempt {
-        let timeout = status.estimates.timeout(request.channel.request_portal, self.rpc.bounds());
-        let timeout = timeout.unwrap_or(Timeout::fixed(self.rpc.obd_params.timeout.get()));
-        let timeout = timeout.within(self.patience(status, request).map(|(_, limit)| limit));
+        let timeout = self.timeout(status, request.channel, request.patience);
         let is_repeat = flags & (Body::RESENT | Body::REPLAY) != 0;
         let fresh = is_repeat && status.agreed.has_bulk_match_bits();
         let bulk_bits = if fresh { self.rpc.new_xid() } else { xid };
         let has_tags = status.agreed.max_changes().is_some();
+        // Replays have old xids, in the order of their transnos. None may be declared answered.
+        let acknowledges = has_tags && flags & Body::REPLAY == 0;
+        let first_unanswered = status.unanswered.first().filter(|_| acknowledges);
         Attempt {
             export: status.export,
             connection: status.established,
             reply_bits: if status.agreed.has_reply_match_bits() { bulk_bits } else { xid },
             bulk_bits,
             tag: if has_tags { tag } else { 0 },
-            last_xid: status.unanswered.first().filter(|_| has_tags).map_or(0, |first| first - 1),
+            last_xid: first_unanswered.map_or(0, |first| first - 1),
             flags,
             failover: Failover::towards(&status.agreed),
             ..Attempt::first(status.nid(), xid, timeout)
         }
     }
 
-    /// Since when the request cannot bear silence, and for how long.
-    fn patience(&self, status: &Status, request: &Request) -> Option<(Instant, Duration)> {
+    /// The timeout that a request with `patience` sets out with.
+    fn timeout(&self, status: &Status, channel: Channel, patience: Option<Duration>) -> Timeout {
+        let timeout = status.estimates.timeout(channel.request_portal, self.rpc.bounds());
+        let timeout = timeout.unwrap_or(Timeout::fixed(self.rpc.obd_params.timeout.get()));
+        timeout.within(self.patience(status, patience).map(|(_, limit)| limit).or(patience))
+    }
+
+    /// Since when a request with the patience `own` cannot bear silence, and for how long.
+    fn patience(&self, status: &Status, own: Option<Duration>) -> Option<(Instant, Duration)> {
+        // Only our targets know to speak up that often. Lustre's are silent until a deadline nears.
+        if !status.agreed.has_extensions() {
+            return None;
+        }
         let shortest_timer = self.rpc.params.ldlm_enqueue_min.seconds();
         let hurried = status.hurried_since.map(|since| (since, patience_within(shortest_timer)));
-        let own = request.patience.map(|limit| (Instant::default(), limit));
+        let own = own.map(|limit| (Instant::default(), limit));
         own.into_iter().chain(hurried).min_by_key(|(_, limit)| *limit)
     }
 
@@ -152,10 +183,11 @@ impl Import {
         attempt: &Attempt,
         copy: &mut Option<Box<Kept>>,
     ) -> Result<Reply> {
-        let outcome = self.exchange(request, attempt).await.and_then(|(reply, sent)| {
-            (reply.status() != Err(ENOTCONN)).then_some(()).ok_or(ENOTCONN)?;
-            self.take_reply(request, attempt, reply, sent, copy)
-        });
+        let outcome =
+            self.exchange(request, attempt).await.and_then(|(reply, sent)| match reply.status() {
+                Err(error) if calls_for_reconnect(error) => Err(error),
+                _ => self.take_reply(request, attempt, reply, sent, copy),
+            });
         outcome.inspect_err(|&error| {
             // Also for a failed route: a new connection is what makes the copies on that one stale.
             if error != ENOMEM && self.status.update(|status| status.lose(attempt.connection)) {
@@ -193,11 +225,12 @@ impl Import {
         deadline: ClientDeadline,
     ) -> Error {
         loop {
-            let patience = self.patience(&self.status.lock(), request);
+            let patience = self.patience(&self.status.lock(), request.patience);
             let change = self.status.wait_for(|status| {
                 let is_stale =
                     status.state == State::Closed || status.established > attempt.connection;
-                (is_stale || self.patience(status, request) != patience).then_some(is_stale)
+                (is_stale || self.patience(status, request.patience) != patience)
+                    .then_some(is_stale)
             });
             match before(deadline.expiry(patience), change).await {
                 Ok(true) => return ESTALE,
@@ -225,6 +258,9 @@ impl Import {
             return Err(ESTALE);
         }
         (reply.run, status.last_reply) = (status.run, now);
+        if request.opcode != Opcode::OBD_PING {
+            status.last_used = now;
+        }
         let (portal, body) = (request.channel.request_portal, &reply.message.body);
         status.estimates.learn(portal, body, now - sent, self.rpc.bounds());
         let active = status.unanswered.len();
@@ -241,7 +277,7 @@ impl Import {
 
     fn report_loss(&self, attempt: &Attempt, opcode: Opcode, cause: Error) {
         let (name, target, nid) = (&self.spec.name, self.spec.target.short(), attempt.to);
-        if cause == ENOTCONN {
+        if calls_for_reconnect(cause) {
             error!("{name}: operation {opcode} to node {nid} failed: rc = {}", cause.status());
         }
         warn!(

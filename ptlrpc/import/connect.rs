@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Connecting, failing over, and disconnecting.
+//! Connecting, and failing over.
 
 use super::{
     status::{Standing, State, Status, Welcome},
@@ -12,7 +12,6 @@ use crate::{
     wire::{
         connect::{ConnectData, ConnectRequest, INITIAL},
         presence::Notice,
-        Segments,
     },
     Request,
 };
@@ -28,8 +27,6 @@ const MIN_SPACING: Duration = seconds(1);
 /// Each failed round allows the network this many seconds more, up to `MAX_CONNECT_LATENCY`.
 const LATENCY_STEP: u32 = 5;
 const MAX_CONNECT_LATENCY: u32 = 50;
-/// Leaving politely is not worth a long wait, as the ping evictor would do the same.
-const DISCONNECT_PATIENCE: Duration = seconds(2);
 
 impl Import {
     /// The steps are on the heap only while they run, as an import is mostly idle.
@@ -42,7 +39,10 @@ impl Import {
             };
             connecting.await;
             let lost = this.status.wait_until(|status| status.state != State::Full);
-            first_of(lost, Self::ping_while_idle(this)).await;
+            first_of(lost, first_of(Self::ping_while_idle(this), this.until_idle())).await;
+            if this.status.lock().has_left {
+                this.rest().await;
+            }
         }
     }
 
@@ -66,7 +66,7 @@ impl Import {
                 Ok(welcome) if self.settle_in(welcome, observer).await.is_ok() => return,
                 Ok(_) | Err(EINTR) => failures = 0,
                 // The target is there, and busy with its recovery.
-                Err(EBUSY) => failures = 0,
+                Err(EBUSY | EAGAIN) => failures = 0,
                 // That was the router's fault, and the same NID deserves another try.
                 Err(ENETRESET) => {}
                 Err(error) => {
@@ -105,6 +105,7 @@ impl Import {
             status.addresses[index].replies += 1;
             let agreed = agreed?.in_common();
             (status.current, status.last_reply) = (index, now());
+            status.last_used = now();
             status.estimates.forget_network();
             status.estimates.learn(portal, body, now() - sent, self.rpc.bounds());
             Ok(status.welcome(body, agreed, sent))
@@ -132,7 +133,7 @@ impl Import {
         status.connection = status.connection.checked_add(1).ok_or(ENOSPC)?;
         let address = &mut status.addresses[status.current];
         (address.connects, address.last_tried) = (address.connects + 1, Some(now()));
-        request.operation_flags = if status.established == 0 { INITIAL } else { 0 };
+        request.operation_flags = if status.is_newcomer() { INITIAL } else { 0 };
         request.longest_estimate = status.estimates.longest(bounds);
         let allowance = failed_rounds.saturating_mul(LATENCY_STEP).min(MAX_CONNECT_LATENCY);
         let network = status.estimates.network(bounds).max(allowance);
@@ -185,26 +186,10 @@ impl Import {
                 if status.lose(status.established) {
                     event!("import.lost target={} cause=restart", self.spec.target.short());
                 }
+                // It has not learnt for good that we have left, and waits for us.
+                status.wake();
                 status.current = index.unwrap_or(status.current);
             }
-        });
-    }
-
-    /// Takes leave of the target, and fails all requests from then on. Takes a few seconds at most.
-    pub async fn close(&self) {
-        let request = Request::new(self.spec.disconnect, self.spec.channel, Segments::default());
-        let request = request.with_patience(DISCONNECT_PATIENCE);
-        if let Ok(disconnect) = self.start_once(&request) {
-            disconnect.await;
-        }
-        self.abandon();
-    }
-
-    /// Fails all requests from now on, without a word to the target.
-    pub fn abandon(&self) {
-        self.status.update(|status| {
-            status.enter(State::Closed);
-            status.retained = Default::default();
         });
     }
 }

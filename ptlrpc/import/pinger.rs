@@ -76,7 +76,7 @@ impl Import {
 
     /// Sends a request that is not worth resending, if the import is full.
     #[inline(never)]
-    pub(super) fn start_once<'a>(&'a self, request: &'a Request) -> Result<BoxFuture<'a, ()>> {
+    fn start_once<'a>(&'a self, request: &'a Request) -> Result<BoxFuture<'a, ()>> {
         boxed(self.send_once(request))
     }
 

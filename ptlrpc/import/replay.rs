@@ -2,7 +2,7 @@
 
 //! Keeping requests until they are committed, and replaying them when the target has restarted.
 
-use super::{call::PAUSE_AFTER_REFUSAL, status::State, Import, ImportObserver};
+use super::{status::State, Import, ImportObserver};
 use crate::{
     wire::{Body, Opcode, Segments},
     Reply, Request,
@@ -34,6 +34,8 @@ pub(super) struct Retained {
     pub(super) committed: u64,
     /// The last that the target has been given since it restarted.
     pub(super) replayed: u64,
+    /// It may have been told since then that nothing more will be replayed.
+    has_said_done: bool,
 }
 
 impl Retained {
@@ -50,6 +52,7 @@ impl Retained {
 
     pub(super) fn restart(&mut self) {
         self.replayed = 0;
+        self.has_said_done = false;
     }
 
     /// Keeps `copy` if `reply` calls for that. Returns whether it is the only uncommitted one.
@@ -113,6 +116,7 @@ impl Recovery<'_> {
         mut flags: u32,
     ) -> Result<Reply> {
         let import = self.import;
+        let mut refusals = 0;
         loop {
             let attempt = {
                 let mut status = import.status.lock();
@@ -121,7 +125,9 @@ impl Recovery<'_> {
                 import.plan(&status, request, xid, tag, flags)
             };
             match import.attempt(request, &attempt, &mut None).await {
-                Ok(reply) if reply.status() == Err(EINPROGRESS) => sleep(PAUSE_AFTER_REFUSAL).await,
+                Ok(reply) if reply.status() == Err(EINPROGRESS) => {
+                    import.back_off(request.channel, &mut refusals).await
+                }
                 Err(ENOMEM) => sleep(PAUSE_WITHOUT_MEMORY).await,
                 outcome => return outcome,
             }
@@ -140,6 +146,10 @@ impl Recovery<'_> {
             let reply = self.send(&request, xid, tag, Body::REPLAY)?.await?;
             match reply.status() {
                 Ok(_) => request.hooks.iter().for_each(|hooks| hooks.replayed(&reply)),
+                // The target has given up on its data. It goes again on the next connection.
+                Err(ETIMEDOUT) => return Err(ETIMEDOUT),
+                // Its open was committed and so not replayed, which has closed the file too.
+                Err(ESTALE) if request.opcode == Opcode::MDS_CLOSE => {}
                 // Lustre evicts such a client when its recovery ends.
                 Err(error) => {
                     error!("{}: the replay of {} failed: {error}", import.spec.name, request.opcode)
@@ -166,9 +176,15 @@ impl Import {
 
     pub(super) async fn recover(&self, is_late: bool, observer: &impl ImportObserver) -> Result {
         let recovery = Recovery { import: self, is_late };
-        recovery.replay_requests().await?;
-        self.status.lock().proceed(State::ReplayLocks)?;
-        observer.replay_locks(&recovery).await?;
+        // A Lustre server crashes on a replay that follows the last ping. One of ours that has gone
+        // on without us has dropped our locks, and needs them again.
+        if is_late || !self.status.lock().retained.has_said_done {
+            self.status.lock().retained.has_said_done = false;
+            recovery.replay_requests().await?;
+            self.status.lock().proceed(State::ReplayLocks)?;
+            observer.replay_locks(&recovery).await?;
+            self.status.lock().retained.has_said_done = true;
+        }
         self.status.lock().proceed(State::ReplayWait)?;
         let last = Request::new(Opcode::OBD_PING, self.spec.channel, Segments::default());
         let (unanswered, flags) =

@@ -32,6 +32,8 @@ pub(super) enum State {
     /// For the other clients to finish their replays.
     ReplayWait,
     Full,
+    /// It has disconnected for want of use, and the next request connects it again.
+    Idle,
     Closed,
 }
 
@@ -45,6 +47,7 @@ impl State {
             Self::ReplayLocks => "REPLAY_LOCKS",
             Self::ReplayWait => "REPLAY_WAIT",
             Self::Full => "FULL",
+            Self::Idle => "IDLE",
             Self::Closed => "CLOSED",
         }
     }
@@ -114,6 +117,15 @@ pub(super) struct Status {
     pub(super) stats: Stats,
     pub(super) timeouts: u64,
     pub(super) last_reply: Instant,
+    /// When it last connected, or had a reply to something other than a ping.
+    pub(super) last_used: Instant,
+    /// Seconds without use after which it disconnects, or 0.
+    pub(super) idle_timeout: u32,
+    pub(super) has_locks: bool,
+    /// It has left the target with nothing at stake, so being forgotten there is no eviction.
+    pub(super) has_left: bool,
+    /// A close waits for the unanswered requests.
+    pub(super) is_closing: bool,
 }
 
 impl Status {
@@ -145,6 +157,11 @@ impl Status {
             stats: Stats::new(),
             timeouts: 0,
             last_reply: now(),
+            last_used: now(),
+            idle_timeout: 0,
+            has_locks: false,
+            has_left: false,
+            is_closing: false,
         })
     }
 
@@ -206,6 +223,20 @@ impl Status {
         was_full
     }
 
+    /// Has an idle import connect again, and returns whether it was idle.
+    pub(super) fn wake(&mut self) -> bool {
+        let was_idle = self.state == State::Idle;
+        if was_idle {
+            self.enter(State::Disconnected);
+        }
+        was_idle
+    }
+
+    /// Whether it has yet to connect, or to do so again after it has left.
+    pub(super) fn is_newcomer(&self) -> bool {
+        self.established == 0 || self.has_left
+    }
+
     /// Takes the reply to a connect that was sent at `sent`.
     pub(super) fn welcome(&mut self, reply: &Body, agreed: ConnectData, sent: Instant) -> Welcome {
         let has = |flag| reply.operation_flags.get() & flag != 0;
@@ -213,7 +244,7 @@ impl Status {
         // If the reply that first told of an eviction was lost, only the handle still shows it.
         // Lustre's targets give out new handles when they restart, and ours do not.
         let standing = match has(RECOVERING) {
-            _ if self.established == 0 => Standing::First,
+            _ if self.is_newcomer() => Standing::First,
             true if is_same || !agreed.has_extensions() => Standing::Known,
             false if is_same && has(RECONNECT) => Standing::Known,
             _ => Standing::Stranger,
@@ -223,6 +254,7 @@ impl Status {
             self.retained.restart();
         }
         (self.export, self.agreed, self.established) = (reply.export(), agreed, self.connection);
+        self.has_left = false;
         self.confirmed = (!has(RECOVERING)).then_some(sent);
         let is_late = has(LATE) && agreed.has_extensions();
         // A recovery does not wait for a client that has finished once. Its locks still have to
