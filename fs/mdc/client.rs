@@ -2,7 +2,7 @@
 
 //! A client, and its requests that involve no lock and change nothing.
 
-use crate::{cache::Cache, fids::Fids, gate::Gate};
+use crate::{cache::Cache, fids::Fids, gate::Gate, lookup::outcome_of};
 use ldlm::{Claim, LockCache, LockUse, Mode};
 use libcfs::{
     future::{boxed, BoxFuture},
@@ -139,7 +139,19 @@ impl Client {
         compose: &'a (dyn Fn(Segments) -> Result<Request> + Sync),
     ) -> Result<BoxFuture<'a, Result<IntentReply>>> {
         let claim = Claim::on_bits(Mode::ConcurrentRead, bits);
-        boxed(LockCache::call_with_intent(&self.0.locks, file.into(), claim, compose))
+        boxed(async move {
+            let mut refusals = 0;
+            loop {
+                let (reply, lock) =
+                    LockCache::call_with_intent(&self.0.locks, file.into(), claim, compose).await?;
+                // Lustre says so while it repairs the index that leads to the file.
+                if outcome_of(&reply) != Err(EINPROGRESS) {
+                    return Ok((reply, lock));
+                }
+                drop((reply, lock));
+                self.0.import.back_off(mds::REQUESTS, &mut refusals).await;
+            }
+        })
     }
 
     #[inline(never)]

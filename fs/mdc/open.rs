@@ -76,15 +76,35 @@ pub struct OpenFile {
     client: Client,
     epoch: Epoch,
     opening: Opening,
+    is_modified: AtomicBool,
 }
 
 impl OpenFile {
+    /// Has its close say that data was written, so that an archived copy counts as outdated.
+    pub fn note_modified(&self) {
+        self.is_modified.store(true, Relaxed);
+    }
+
     /// Closes it. Fails with `EIO` if an eviction has done so before.
     pub async fn close(self) -> Result {
-        let close =
-            Close { fid: self.inode.attributes.fid, handle: self.opening.0.handle.load(Relaxed) };
-        let request = Request::new(Opcode::MDS_CLOSE, mds::READPAGE, close.encode()?);
-        self.client.call(self.epoch, request.modifying().with_spare_tag())?.await.map(drop)
+        let replay = &self.opening.0;
+        // The close may be committed before we hear of it, and a replay would then undo it.
+        replay.is_open.store(false, Relaxed);
+        loop {
+            let close = Close {
+                fid: self.inode.attributes.fid,
+                handle: replay.handle.load(Relaxed),
+                is_modified: self.is_modified.load(Relaxed),
+            };
+            let request = Request::new(Opcode::MDS_CLOSE, mds::READPAGE, close.encode()?);
+            match self.client.call(self.epoch, request.modifying().with_spare_tag())?.await {
+                // An open that was not committed has been replayed meanwhile, under a new handle.
+                Ok(_) | Err(ESTALE) if replay.handle.load(Relaxed) != close.handle => {}
+                // A restart has closed one that was.
+                Ok(_) | Err(ESTALE) => return Ok(()),
+                Err(error) => return Err(error),
+            }
+        }
     }
 }
 
@@ -186,6 +206,7 @@ impl Client {
                 client: self.clone(),
                 epoch,
                 opening,
+                is_modified: false.into(),
             })
         })
     }

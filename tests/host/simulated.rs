@@ -12,6 +12,7 @@ mod simulated {
     mod checker;
     mod contention;
     mod failover;
+    mod foreign;
     mod idle;
     mod lock_manager;
     mod management;

@@ -32,6 +32,9 @@ const SETS_UNKNOWN: u64 = 0x400 | 0x1_0000;
 /// A list of locks that the client gives back on the way, with none in it.
 const NO_CANCELS: [u8; 104] = [0; 104];
 
+/// In a close or a setattr: Lustre's `MDS_DATA_MODIFIED`.
+const DATA_MODIFIED: u32 = 0x200;
+
 layouts! {
     /// How every record starts.
     pub(super) struct Head {
@@ -56,7 +59,8 @@ layouts! {
         ctime: I64,
         flags: U32,
         mode: U32,
-        rest: [U32; 4],
+        bias: U32,
+        rest: [U32; 3],
     }
 
     /// For a create or an open.
@@ -198,6 +202,7 @@ impl AttributeChanges {
             atime: atime.into(),
             ctime: now.into(),
             mode: self.mode.unwrap_or(0).into(),
+            bias: self.size.map_or(0, |_| DATA_MODIFIED).into(),
             ..SetattrRecord::default()
         }
     }
@@ -373,20 +378,26 @@ pub struct Close {
     pub fid: Fid,
     /// What the target calls the open.
     pub handle: u64,
+    /// Whether data has been written through it.
+    pub is_modified: bool,
 }
 
 impl Close {
     /// Checks a request from a peer.
     pub fn decode(message: &Message) -> Result<Self> {
         let (open, record): (CloseHandle, SetattrRecord) = (message.field(0)?, message.field(1)?);
-        Ok(Self { fid: record.head.fid, handle: open.handle.get() })
+        let is_modified = record.bias.get() & DATA_MODIFIED != 0;
+        Ok(Self { fid: record.head.fid, handle: open.handle.get(), is_modified })
     }
 
     /// The segments as they travel.
     pub fn encode(&self) -> Result<Segments> {
         let open = CloseHandle { handle: self.handle.into(), ..CloseHandle::default() };
         let head = Head { operation: SETATTR.into(), fid: self.fid, ..Head::default() };
-        Segments::of(&open)?.and(&SetattrRecord { head, ..SetattrRecord::default() })?.and(b"")
+        let bias = if self.is_modified { DATA_MODIFIED } else { 0 }.into();
+        Segments::of(&open)?
+            .and(&SetattrRecord { head, bias, ..SetattrRecord::default() })?
+            .and(b"")
     }
 
     /// The reply.
