@@ -45,10 +45,11 @@ $(eval $(call rust-module,ost,fs/ost,libcfs obdclass ptlrpc ldlm osd tgt))
 $(eval $(call rust-module,osc,fs/osc,libcfs lnet obdclass ptlrpc ldlm))
 $(eval $(call rust-module,mdt,fs/mdt,libcfs lnet obdclass ptlrpc ldlm osd tgt osc))
 $(eval $(call rust-module,mdc,fs/mdc,libcfs lnet obdclass ptlrpc ldlm))
+$(eval $(call rust-module,lov,fs/lov,libcfs lnet ptlrpc ldlm osc mdc))
 $(eval $(call rust-module,mgc,fs/mgc,libcfs lnet obdclass ptlrpc))
 $(eval $(call rust-module,mgs,fs/mgs,libcfs lnet obdclass ptlrpc ldlm mgc))
-$(eval $(call rust-module,lustre,fs/lustre,libcfs lnet ptlrpc ldlm osc mdc mgc))
-$(eval $(call rust-module,lustre_workload,fs/workload,libcfs obdclass ptlrpc osc mdc))
+$(eval $(call rust-module,lustre,fs/lustre,libcfs lnet ptlrpc ldlm osc mdc lov mgc))
+$(eval $(call rust-module,lustre_workload,fs/workload,libcfs obdclass ptlrpc osc mdc lov))
 
 # Wrappers that only one module needs are a crate without a module, which is linked into that one.
 # $(call rust-wrappers,name,directory,module)

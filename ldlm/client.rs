@@ -16,7 +16,7 @@ pub use cache::{CacheOwner, LockCache};
 pub use file_locks::FileLocks;
 pub use intent::glimpse;
 pub(crate) use lock::ClientLock;
-pub use lock::LockUse;
+pub use lock::{LockUse, LockWatch};
 pub use revocable::RevocableLock;
 
 use crate::{

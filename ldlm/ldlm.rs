@@ -18,7 +18,7 @@ mod params {
     libcfs::parameters! {}
 }
 
-pub use client::{glimpse, CacheOwner, FileLocks, LockCache, LockUse, RevocableLock};
+pub use client::{glimpse, CacheOwner, FileLocks, LockCache, LockUse, LockWatch, RevocableLock};
 pub use file_lock::{FileLock, FileLockKind};
 pub use lock::{bits, Claim, Extent, Mode, Part, ResourceName};
 pub use server::{Enqueue, LocalLock, Namespace, ResourceOwner};

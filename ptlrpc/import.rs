@@ -19,7 +19,10 @@ use crate::{
     wire::{connect::ConnectData, Opcode},
     Channel, Ptlrpc, Reply,
 };
-use core::future::Future;
+use core::{
+    future::Future,
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+};
 use libcfs::{prelude::*, task::Spawner};
 use lnet::Nid;
 use obdclass::{Handle, Uuid};
@@ -78,13 +81,21 @@ pub struct Import {
     pub(crate) identity: Handle,
     status: Monitor<Status>,
     tags: Tags,
+    wanted_grant: AtomicU32,
 }
 
 impl Import {
     /// An import that is not connected yet. Requests wait until it is.
     pub fn new(rpc: Arc<Ptlrpc>, spec: ImportSpec) -> Result<Arc<Self>> {
         let status = new_monitor!(Status::new(&spec.nids)?)?;
-        new_arc(Self { rpc, spec, identity: Handle::random(), status, tags: Tags::new()? })
+        new_arc(Self {
+            rpc,
+            spec,
+            identity: Handle::random(),
+            status,
+            tags: Tags::new()?,
+            wanted_grant: 0.into(),
+        })
     }
 
     /// Starts the task that connects, pings and reconnects.
@@ -124,6 +135,28 @@ impl Import {
             _ => (status.established > 0).then_some(Ok(status.agreed)),
         };
         self.status.wait_for(agreed).await
+    }
+
+    /// The number of the latest connection, or 0, and what was agreed on for it.
+    pub fn connection(&self) -> (u32, ConnectData) {
+        let status = self.status.lock();
+        (status.established, status.agreed)
+    }
+
+    /// Has the next connect to an object target ask it to promise space for `bytes`.
+    pub fn ask_for_grant(&self, bytes: u32) {
+        self.wanted_grant.store(bytes, Relaxed);
+    }
+
+    /// The last transno that the target is known to have committed.
+    pub fn last_committed(&self) -> u64 {
+        self.status.lock().retained.committed
+    }
+
+    /// Whether [`Self::until_trusted`] would succeed at once.
+    pub fn is_trusted(&self, epoch: Epoch) -> bool {
+        let status = self.status.lock();
+        status.admits(epoch).is_ok() && status.is_trusted(now(), self.rpc.obd_params.ping_window())
     }
 
     /// Whether the target is known to be one of ours.

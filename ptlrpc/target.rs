@@ -48,7 +48,7 @@ pub trait TargetObserver: Send + Sync {
     }
 
     /// The space that is promised to a client which connects and asks, if the target promises any.
-    fn grant(&self, _export: &Export) -> Option<u32> {
+    fn grant(&self, _export: &Export, _wanted: u32) -> Option<u32> {
         None
     }
 }

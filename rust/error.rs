@@ -59,6 +59,7 @@ codes! {
     ENOENT = 2, "No such entry.";
     EINTR = 4, "Interrupted.";
     EIO = 5, "Input or output failed.";
+    ENXIO = 6, "No such address.";
     EBADF = 9, "Not open.";
     EAGAIN = 11, "Try again.";
     ENOMEM = 12, "Out of memory.";
@@ -73,6 +74,7 @@ codes! {
     ENOTTY = 25, "No such ioctl.";
     EFBIG = 27, "Too large.";
     ENOSPC = 28, "No space left.";
+    EROFS = 30, "Read-only.";
     EMLINK = 31, "Too many links.";
     EPIPE = 32, "The other end is closed.";
     ERANGE = 34, "Out of range.";
@@ -104,6 +106,7 @@ codes! {
     EALREADY = 114, "Under way already.";
     EINPROGRESS = 115, "Not finished yet.";
     ESTALE = 116, "Stale.";
+    EDQUOT = 122, "Over quota.";
     ECANCELED = 125, "Cancelled.";
 }
 

@@ -12,6 +12,7 @@ pub(crate) mod module;
 pub(crate) mod mutex;
 pub(crate) mod net;
 pub(crate) mod page;
+pub(crate) mod page_cache;
 pub(crate) mod param;
 pub(crate) mod task;
 

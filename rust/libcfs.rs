@@ -7,6 +7,7 @@
 
 pub mod alloc;
 pub mod census;
+pub mod checksum;
 pub mod collections;
 pub mod control;
 pub mod disk;
@@ -23,6 +24,11 @@ pub mod sync;
 pub mod task;
 pub mod text;
 pub mod time;
+
+/// A file's pages in memory, of which reclaim may take any clean one at any time.
+pub mod page_cache {
+    pub use crate::platform::page_cache::{Folio, PageCache, Pages};
+}
 
 mod globals;
 mod params;

@@ -12,6 +12,7 @@ pub mod module;
 pub(crate) mod mutex;
 pub(crate) mod net;
 pub(crate) mod page;
+pub(crate) mod page_cache;
 pub mod param;
 pub(crate) mod stack;
 pub(crate) mod task;
@@ -23,7 +24,10 @@ mod wait;
 #[allow(warnings, clippy::all, clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 #[allow(clippy::ptr_as_ptr, clippy::ref_as_ptr, clippy::cast_lossless, unreachable_pub)]
 mod extra {
-    use kernel::bindings::{cpumask, device, file, inode, module, net, page, sock, task_struct};
+    use kernel::bindings::{
+        address_space, cpumask, device, file, folio, fs_context, inode, module, net, page, sock,
+        task_struct,
+    };
     include!(env!("GENERATED_BINDINGS"));
 }
 
@@ -44,6 +48,7 @@ static CENSUS: Census = Census::new();
 
 /// What `libcfs` keeps while it is loaded. There is one, made by its `load`.
 pub(crate) struct Runtime {
+    _inodes: page_cache::Inodes,
     _device_watch: net::DeviceWatch,
     _disk_workqueue: disk::Workqueue,
     _workqueue: task::Workqueue,
@@ -55,6 +60,7 @@ impl Runtime {
         let (workqueue, device_watch) = (task::Workqueue::create()?, net::DeviceWatch::start()?);
         let (disk_workqueue, stack_workqueue) =
             (disk::Workqueue::create()?, stack::Workqueue::create()?);
+        let inodes = page_cache::Inodes::mount()?;
         // SAFETY: This runs once, while `libcfs` loads, and nothing has used either lock.
         unsafe {
             GLOBALS.init();
@@ -63,6 +69,7 @@ impl Runtime {
         *GLOBALS.lock() = Some(globals);
         IS_STARTED.store(true, Ordering::Release);
         Ok(Self {
+            _inodes: inodes,
             _device_watch: device_watch,
             _disk_workqueue: disk_workqueue,
             _workqueue: workqueue,

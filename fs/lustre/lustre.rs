@@ -3,16 +3,13 @@
 //! The file system that programs mount.
 //!
 //! `glue` answers the VFS, and exists only in the kernel. The rest is built for the host too, for its
-//! unit tests, but the simulator mounts nothing.
+//! unit tests. The simulator mounts nothing, and uses files through `lov` as `glue` does.
 
 #![forbid(unsafe_code)]
 // Proving that a task is `Send` goes through every layer below.
 #![recursion_limit = "256"]
 
-pub mod data;
 pub mod listing;
-pub mod losses;
-pub mod read_ahead;
 pub mod targets;
 
 #[cfg(kernel)]
@@ -26,7 +23,7 @@ libcfs::module! {
     name: "lustre",
     description: "The Lustre file system",
     subsystem: "Lustre",
-    depends: [libcfs, ptlrpc, ldlm, osc, mdc, mgc],
+    depends: [libcfs, ptlrpc, ldlm, osc, mdc, lov, mgc],
 }
 
 // By this name `mount -t lustre` has the module loaded.

@@ -2,21 +2,16 @@
 
 //! The clients that one mount has of its file system's targets.
 
-use libcfs::{collections::Map, module, payload::PAGE_SIZE, prelude::*, random_u64};
+use libcfs::{collections::Map, module, prelude::*, random_u64};
 use mgc::{Configuration, TargetEntry};
-use osc::Stripe;
-use ptlrpc::wire::mds::Layout;
-
-/// The part of the node's memory that a mount may fill with data that is not committed.
-const SHARE_OF_MEMORY: u64 = 8;
-/// Below this many pages for each target, requests would be small.
-const LEAST_BUDGET: usize = 256;
 
 /// Keeps a mount connected.
 pub struct Targets {
     /// Tells the devices of this mount from those of others.
     instance: u64,
     objects: Mutex<Map<u32, osc::RunningClient>>,
+    /// The same clients, for files to find.
+    pub by_index: Arc<lov::Targets>,
     metadata: mdc::RunningClient,
 }
 
@@ -40,7 +35,12 @@ impl Targets {
         let name = device_name(target, "mdc", instance)?;
         let metadata =
             module::find::<mdc::Clients>()?.start_for_mount(&name, target.uuid.short(), nids)?;
-        let this = Self { instance, objects: new_mutex!(Map::new())?, metadata };
+        let this = Self {
+            instance,
+            objects: new_mutex!(Map::new())?,
+            by_index: lov::Targets::new()?,
+            metadata,
+        };
         this.add_new(configuration).map(|()| this)
     }
 
@@ -53,10 +53,9 @@ impl Targets {
             if target.is_active && !target.nids.is_empty() && objects.get(&target.index).is_none() {
                 let (name, nids) =
                     (device_name(target, "osc", self.instance)?, Vec::from_slice(&target.nids)?);
-                objects.insert(
-                    target.index,
-                    clients.start_for_mount(&name, target.uuid.short(), nids)?,
-                )?;
+                let running = clients.start_for_mount(&name, target.uuid.short(), nids)?;
+                self.by_index.add(target.index, running.client.clone())?;
+                objects.insert(target.index, running)?;
             }
         }
         Ok(())
@@ -74,22 +73,6 @@ impl Targets {
             .iter()
             .map(|(&index, running)| (index, running.client.clone()))
             .try_vec()
-    }
-
-    /// The pages that may wait for a commit on each object target.
-    pub fn budget(&self) -> usize {
-        let pages = (libcfs::total_memory() / SHARE_OF_MEMORY) as usize / PAGE_SIZE;
-        (pages / self.objects.lock().len().max(1)).max(LEAST_BUDGET)
-    }
-
-    /// The objects that `layout` names. `ENODEV` if one is on a target that we do not know.
-    pub fn stripes(&self, layout: &Layout<'_>) -> Result<Vec<Stripe>> {
-        let objects = self.objects.lock();
-        let stripes = layout.stripes.iter().map(|stripe| {
-            let client = objects.get(&stripe.target()).ok_or(ENODEV)?.client.clone();
-            Ok(Stripe { client, object: stripe.object() })
-        });
-        stripes.try_vec_of_results()
     }
 
     /// Writes back what it can and disconnects, in a few seconds at most.

@@ -3,6 +3,7 @@
 //! Files and their names, each kept until any lock on the file is given back. The number of locks
 //! therefore bounds its size.
 
+use crate::LockedLayout;
 use ldlm::{bits, CacheOwner, Claim, LockUse, ResourceName};
 use libcfs::{collections::Map, crc32_le, prelude::*};
 use ptlrpc::wire::mds::{mode, Fid, Inode, Place};
@@ -33,6 +34,8 @@ struct Contents {
     files: Map<Fid, Entry>,
     /// Only a hint: the file's entry has the whole name.
     names: Map<NameKey, Fid>,
+    /// Each stays for as long as its own lock.
+    layouts: Map<Fid, LockedLayout>,
 }
 
 impl Contents {
@@ -102,6 +105,27 @@ impl Cache {
         key.map_or(Ok(()), |key| contents.names.insert(key, fid).map(drop))
     }
 
+    pub(crate) fn layout(&self, fid: Fid) -> Result<Option<LockedLayout>> {
+        let contents = self.0.lock();
+        let Some(LockedLayout { bytes, lock }) = contents.layouts.get(&fid) else {
+            return Ok(None);
+        };
+        Ok(Some(LockedLayout { bytes: Vec::from_slice(bytes)?, lock: lock.clone() }))
+    }
+
+    /// Keeps the layout of `fid`, if `lock` covers that.
+    pub(crate) fn keep_layout(&self, fid: Fid, bytes: &[u8], lock: &LockUse) -> Result {
+        let (resource, claim) = lock.description();
+        if resource == fid.into() && claim.bits() & bits::LAYOUT != 0 {
+            let layout = LockedLayout { bytes: Vec::from_slice(bytes)?, lock: lock.watch() };
+            let mut contents = self.0.lock();
+            if lock.is_valid() {
+                contents.layouts.insert(fid, layout)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn clear(&self) {
         *self.0.lock() = Contents::default();
     }
@@ -113,7 +137,12 @@ impl CacheOwner for Cache {
     }
 
     fn forget_clean(&self, resource: ResourceName, _: Claim) -> bool {
-        self.0.lock().remove(Fid::from_words([resource.0[0], resource.0[1]]));
+        let fid = Fid::from_words([resource.0[0], resource.0[1]]);
+        let mut contents = self.0.lock();
+        contents.remove(fid);
+        if contents.layouts.get(&fid).is_some_and(|layout| !layout.lock.is_held()) {
+            contents.layouts.remove(&fid);
+        }
         false
     }
 }

@@ -119,6 +119,7 @@ impl Client {
         reply: &Reply,
     ) {
         if let Some(lock) = lock {
+            self.remember_layout(inode, &lock);
             let is_current = || self.0.import.is_current(reply);
             // Without memory it is only not cached.
             let _ = self.0.locks.owner.insert(inode, place, &lock, &is_current);

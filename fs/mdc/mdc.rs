@@ -13,6 +13,7 @@ mod device;
 mod fids;
 mod flock;
 mod gate;
+mod layout;
 mod lookup;
 mod open;
 
@@ -23,6 +24,7 @@ mod params {
 
 pub use client::Client;
 pub use device::RunningClient;
+pub use layout::LockedLayout;
 pub use ldlm::{FileLock, FileLockKind};
 pub use open::OpenFile;
 

@@ -199,6 +199,8 @@ impl Client {
             }
             if parts & bits::UPDATE != 0 && outcome.has_created() {
                 self.remember(&inode, open.place, lock, &reply);
+            } else if let Some(lock) = lock {
+                self.remember_layout(&inode, &lock);
             }
             Ok(OpenFile {
                 inode,

@@ -50,6 +50,7 @@ pub(crate) fn first_attributes(
         permissions &= !SET_GID;
     }
     Ok(Attributes {
+        project: 0,
         fid: new.fid,
         mode: kind | permissions,
         uid: who.uid,

@@ -93,8 +93,19 @@ impl StoredInode {
         let [mode, uid, gid, links, device] =
             [raw.mode, raw.uid, raw.gid, raw.links, raw.device].map(U32::get);
         let ([atime, mtime, ctime], size) = (raw.times.map(I64::get), None);
-        let attributes =
-            Attributes { fid, mode, uid, gid, links, device, size, atime, mtime, ctime };
+        let attributes = Attributes {
+            fid,
+            mode,
+            uid,
+            gid,
+            project: 0,
+            links,
+            device,
+            size,
+            atime,
+            mtime,
+            ctime,
+        };
         Ok(Self::new(attributes, raw.parent, Vec::from_slice(extra)?))
     }
 

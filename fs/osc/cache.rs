@@ -1,75 +1,70 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The objects of one target that have something in the cache.
+//! The objects of one target that are in use or have unwritten data, and what they share.
 
 use crate::{
-    allowance::Allowance,
-    object::{Contents, Object},
+    contention::Contention,
+    file::Attachment,
+    grant::Grant,
+    object::{pages_of, Contents},
     params::{in_pages, Params},
+    quota::Quotas,
+    settings::{PreferredChecksum, Tunables},
+    uncommitted::Uncommitted,
 };
-use core::{
-    ops,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use core::{ops, sync::atomic::AtomicUsize};
 use ldlm::{wire::ValueBlock, CacheOwner, Claim, ResourceName};
 use libcfs::{
+    checksum::Checksum,
     collections::Map,
     future::{boxed, BoxFuture},
     param::Handle,
-    payload::PAGE_SIZE,
     prelude::*,
     task::Spawner,
 };
 use ptlrpc::{wire::ost::ObjectId, Epoch, Import, Reply, Request};
 
-/// The objects that are remembered as contended. For others, the target just says so again.
-const MAX_CONTENDED: usize = 64;
+/// The least time between two counts of the clean pages, each of which visits every object.
+const RECOUNT_SPACING: Duration = seconds(1);
 
 /// Each object, with the number of its [`Open`]s.
 type Listing = Map<ObjectId, (Arc<Monitor<Contents>>, usize)>;
 
+/// Reclaim takes pages without a word, so this is what was counted and what has been added since.
+#[derive(Default)]
+struct CachedPages {
+    at_most: usize,
+    counted: Option<Instant>,
+}
+
 /// What all objects of one target share.
 pub(crate) struct Shared {
     pub(crate) params: Handle<Params>,
+    pub(crate) tunables: Arc<Tunables>,
+    pub(crate) preferred_checksum: Arc<PreferredChecksum>,
     pub(crate) import: Arc<Import>,
     pub(crate) tasks: Spawner,
-    /// Then the clean pages are in the page cache, and not here.
-    serves_mount: bool,
-    pub(crate) allowance: Allowance,
-    pub(crate) cached_pages: AtomicUsize,
-    pub(crate) dirty_pages: AtomicUsize,
-    /// Locked before an object's contents.
+    pub(crate) grant: Grant,
+    pub(crate) uncommitted: Uncommitted,
+    pub(crate) quotas: Quotas,
+    pub(crate) contention: Contention,
+    cached: Mutex<CachedPages>,
     objects: Mutex<Listing>,
-    /// The objects for which a lock was denied, and when, earliest first.
-    contended: Mutex<Vec<(ObjectId, Instant)>>,
 }
 
 impl Shared {
-    pub(crate) fn has_room_for(&self, pages: usize) -> bool {
-        !self.serves_mount
-            && self.cached_pages.load(Relaxed) + pages <= in_pages(&self.params.max_cached_mb)
-    }
-
-    /// Whether a small write goes without a bulk transfer, and a short wait for a lock without a
-    /// completion AST. A client that no mount has started sends Lustre's messages, for scenarios to drop.
-    pub(crate) fn takes_shortcuts(&self) -> bool {
-        self.serves_mount && self.import.has_extensions()
-    }
-
-    /// As [`Import::call`], or without an `epoch` as [`Import::call_in_any_epoch`].
+    /// As [`Import::call`].
     #[inline(never)]
     pub(crate) fn call(
         &self,
-        epoch: Option<Epoch>,
+        epoch: Epoch,
         request: Request,
-    ) -> Result<BoxFuture<'static, Result<Reply>>> {
-        let import = self.import.clone();
-        boxed(async move {
-            match epoch {
-                Some(epoch) => import.call(epoch, &request).await,
-                None => import.call_in_any_epoch(&request).await,
-            }
-        })
+    ) -> Result<BoxFuture<'_, Result<Reply>>> {
+        boxed(async move { self.import.call(epoch, &request).await })
+    }
+
+    pub(crate) fn checksum(&self) -> Option<Checksum> {
+        self.tunables.checksums.is_on().then(|| self.preferred_checksum.towards(&self.import))?
     }
 }
 
@@ -77,74 +72,68 @@ impl Shared {
 pub(crate) struct Cache(pub(crate) Arc<Shared>);
 
 impl Cache {
-    pub(crate) fn new(import: Arc<Import>, tasks: Spawner, serves_mount: bool) -> Result<Self> {
-        let (params, objects) = (Params::get(), new_mutex!(Map::new())?);
-        let (cached_pages, dirty_pages) = (0.into(), 0.into());
-        let (contended, allowance) = (new_mutex!(Vec::new())?, Allowance::new()?);
+    /// `clients` counts those of the node.
+    pub(crate) fn new(
+        import: Arc<Import>,
+        tasks: Spawner,
+        clients: Arc<AtomicUsize>,
+    ) -> Result<Self> {
         new_arc(Shared {
-            params,
+            params: Params::get(),
+            tunables: new_arc(Tunables::new())?,
+            preferred_checksum: new_arc(PreferredChecksum::new())?,
+            grant: Grant::new(import.clone())?,
             import,
             tasks,
-            serves_mount,
-            allowance,
-            cached_pages,
-            dirty_pages,
-            objects,
-            contended,
+            uncommitted: Uncommitted::new(clients)?,
+            quotas: Quotas::new()?,
+            cached: new_mutex!(CachedPages::default())?,
+            objects: new_mutex!(Map::new())?,
+            contention: Contention::new()?,
         })
         .map(Self)
-    }
-
-    pub(crate) fn takes_callbacks(&self) -> bool {
-        self.0.params.callbacks.is_on()
-    }
-
-    pub(crate) fn may_do_without_locks(&self) -> bool {
-        self.0.params.contention_seconds.is_on()
-    }
-
-    pub(crate) fn is_contended(&self, id: ObjectId) -> bool {
-        let mut contended = self.0.contended.lock();
-        contended.retain(|&(_, since)| now() - since < self.0.params.contention_seconds.seconds());
-        contended.iter().any(|&(other, _)| other == id)
-    }
-
-    pub(crate) fn note_contention(&self, id: ObjectId) {
-        event!("lock.denied target={} object={id}", self.0.import.spec().target.short());
-        let mut contended = self.0.contended.lock();
-        if contended.len() < MAX_CONTENDED {
-            let _ = contended.push((id, now()));
-        }
-    }
-
-    pub(crate) fn has_room_for(&self, pages: usize) -> bool {
-        self.0.has_room_for(pages)
     }
 
     pub(crate) fn import(&self) -> &Import {
         &self.0.import
     }
 
-    pub(crate) fn dirty_bytes(&self) -> usize {
-        self.0.dirty_pages.load(Relaxed) * PAGE_SIZE
-    }
-
-    pub(crate) fn is_too_dirty(&self) -> bool {
-        self.0.dirty_pages.load(Relaxed) > in_pages(&self.0.params.max_dirty_mb)
-    }
-
-    pub(crate) fn open(&self, id: ObjectId) -> Result<Object> {
-        let mut objects = self.0.objects.lock();
-        if objects.get(&id).is_none() {
-            objects.insert(id, (new_arc(new_monitor!(Contents::default())?)?, 0))?;
+    /// Whether `pages` more clean pages are within `max_cached_mb`. No page cache may be locked.
+    pub(crate) fn admits_clean(&self, pages: usize) -> bool {
+        let limit = in_pages(&self.0.params.max_cached_mb);
+        let mut cached = self.0.cached.lock();
+        let may_recount = cached.counted.is_none_or(|at| now() - at >= RECOUNT_SPACING);
+        if cached.at_most + pages > limit && may_recount {
+            cached.counted = Some(now());
+            drop(cached);
+            let counted = self.objects().map(|object| object.attachment().cached_pages()).sum();
+            cached = self.0.cached.lock();
+            cached.at_most = counted;
         }
-        self.open_listed(&mut objects, id).ok_or(ENOENT)
+        let fits = cached.at_most + pages <= limit;
+        cached.at_most += if fits { pages } else { 0 };
+        fits
+    }
+
+    /// Opens object `id`, which is part of the file of `attachment` from now on.
+    pub(crate) fn open(&self, id: ObjectId, attachment: &Arc<Attachment>) -> Result<Open> {
+        let mut objects = self.0.objects.lock();
+        let is_new = objects.get(&id).is_none();
+        if is_new {
+            objects.insert(id, (new_arc(new_monitor!(Contents::new(attachment.clone()))?)?, 0))?;
+        }
+        let object = self.open_listed(&mut objects, id).ok_or(ENOENT)?;
+        drop(objects);
+        if !is_new {
+            object.reattach(attachment.clone());
+        }
+        Ok(object)
     }
 
     /// Waits until all that has been written so far has reached the target, or has been lost.
     pub(crate) async fn flush_all(&self) {
         for object in self.objects() {
-            object.mirror().inspect(|mirror| mirror.write_back());
+            object.attachment().file.hand_back();
             object.start_flush();
         }
         for object in self.objects() {
@@ -155,10 +144,11 @@ impl Cache {
     /// Empties the cache. Data that was not committed is reported as lost.
     pub(crate) fn discard_all(&self) {
         self.objects().for_each(|object| object.discard());
+        self.0.uncommitted.clear();
     }
 
     /// Opens the objects one after another, which needs no memory.
-    fn objects(&self) -> impl Iterator<Item = Object> + '_ {
+    fn objects(&self) -> impl Iterator<Item = Open> + '_ {
         let mut next = Some(ObjectId([0, 0]));
         core::iter::from_fn(move || {
             let mut objects = self.0.objects.lock();
@@ -168,31 +158,30 @@ impl Cache {
         })
     }
 
-    fn behind(&self, resource: ResourceName) -> Option<Object> {
+    fn behind(&self, resource: ResourceName) -> Option<Open> {
         self.open_listed(&mut self.0.objects.lock(), ObjectId([resource.0[0], resource.0[1]]))
     }
 
-    fn open_listed(&self, objects: &mut Listing, id: ObjectId) -> Option<Object> {
+    fn open_listed(&self, objects: &mut Listing, id: ObjectId) -> Option<Open> {
         let (contents, opens) = objects.get_mut(&id)?;
         *opens += 1;
-        Some(Object(Open { shared: self.0.clone(), id, contents: contents.clone() }))
+        Some(Open { shared: self.0.clone(), id, contents: contents.clone() })
     }
 }
 
 impl CacheOwner for Cache {
     async fn surrender(&self, resource: ResourceName, claim: Claim) {
         if let Some(object) = self.behind(resource).filter(|_| claim.mode.is_write()) {
-            // So that the dirty pages of a mirror are among those that are flushed.
-            self.forget_clean(resource, claim);
+            object.until_unpinned(pages_of(claim.extent())).await;
+            // So that the pages that mappings have made dirty are among those that are flushed.
+            object.forget(pages_of(claim.extent()));
             object.flush().await;
         }
         self.forget_clean(resource, claim);
     }
 
     fn forget_clean(&self, resource: ResourceName, claim: Claim) -> bool {
-        let [first, last] =
-            [claim.extent().start, claim.extent().end].map(|it| it / PAGE_SIZE as u64);
-        self.behind(resource).is_some_and(|object| object.forget(first..=last))
+        self.behind(resource).is_some_and(|object| object.forget(pages_of(claim.extent())))
     }
 
     fn value_block(&self, resource: ResourceName) -> ValueBlock {
@@ -233,7 +222,7 @@ impl Drop for Open {
         let mut objects = self.shared.objects.lock();
         let Some((contents, opens)) = objects.get_mut(&self.id) else { return };
         *opens -= 1;
-        if *opens == 0 && contents.lock().is_empty() {
+        if *opens == 0 && contents.lock().is_settled() {
             objects.remove(&self.id);
         }
     }

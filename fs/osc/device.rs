@@ -2,7 +2,12 @@
 
 //! Starting and stopping one client.
 
-use crate::{cache::Cache, Client};
+use crate::{
+    cache::Cache,
+    settings::{PreferredChecksum, Tunables},
+    Client,
+};
+use core::sync::atomic::AtomicUsize;
 use ldlm::LockCache;
 use libcfs::{files::Files, module, prelude::*, task::Scope, time::within};
 use lnet::Nid;
@@ -14,8 +19,6 @@ use ptlrpc::{
 
 /// How long a stop waits for write-back to a target that does not answer.
 const FLUSH_PATIENCE: Duration = seconds(3);
-/// Seconds without use after which a mount's client disconnects, as Lustre's does.
-const IDLE_TIMEOUT: u32 = 20;
 
 /// Keeps a client connected. Dropping it writes back what it can, and disconnects.
 pub struct RunningClient {
@@ -32,7 +35,8 @@ impl RunningClient {
         name: &str,
         target: &str,
         nids: Vec<Nid>,
-        serves_mount: bool,
+        idle_timeout: u32,
+        clients: Arc<AtomicUsize>,
     ) -> Result<Self> {
         let (uuid, target) = (Uuid::of_client(name)?, Uuid::of_target(target)?);
         let mut device = kind.add(name, uuid)?;
@@ -46,18 +50,28 @@ impl RunningClient {
             disconnect: Opcode::OST_DISCONNECT,
         };
         let (import, tasks) = (Import::new(module::find()?, spec)?, Scope::new()?);
-        let cache = Cache::new(import.clone(), tasks.spawner(), serves_mount)?;
+        let cache = Cache::new(import.clone(), tasks.spawner(), clients)?;
         let locks =
             LockCache::new(module::find()?, import.clone(), tasks.spawner(), cache.clone())?;
 
         Import::add_files(&import, &mut device)?;
-        Import::allow_idling(&import, &mut device, if serves_mount { IDLE_TIMEOUT } else { 0 })?;
+        Import::allow_idling(&import, &mut device, idle_timeout)?;
         let (files, first) = (&mut device.files, import.clone());
         files.show("ost_server_uuid", move |out| {
             writeln!(out, "{target}\t{}", first.state_name())
         })?;
 
-        files.show("cur_dirty_bytes", move |out| writeln!(out, "{}", cache.dirty_bytes()))?;
+        let (dirty, granted) = (cache.0.clone(), cache.0.clone());
+        files
+            .show("cur_dirty_bytes", move |out| writeln!(out, "{}", dirty.grant.report(0).dirty))?;
+        files.show("cur_grant_bytes", move |out| {
+            granted.grant.follow_connection();
+            writeln!(out, "{}", granted.grant.report(0).unused)
+        })?;
+        let counted = cache.0.clone();
+        files.show("osc_stats", move |out| counted.contention.show(out))?;
+        Tunables::expose(&cache.0.tunables, files)?;
+        PreferredChecksum::expose(&cache.0.preferred_checksum, &import, files)?;
         let (_lock_files, client) = (LockCache::files(&locks)?, Client(locks));
         Import::start(&import, &tasks, client.clone())?;
         Ok(Self { client, _tasks: tasks, _device: device, _lock_files })
@@ -84,7 +98,7 @@ pub fn take_leave(clients: &[Client]) {
         for client in clients.iter().filter(|it| !it.import().is_closed()).cloned() {
             let _ = tasks.spawn(async move {
                 let cache = &client.0.owner;
-                let _ = within(FLUSH_PATIENCE, cache.flush_all()).await;
+                let _ = within(FLUSH_PATIENCE, client.sync_all()).await;
                 client.0.close();
                 cache.import().close().await;
             });

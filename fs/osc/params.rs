@@ -8,7 +8,7 @@ libcfs::parameters! {
     /// MiB of unwritten data for one target, above which a writer waits for write-back.
     max_dirty_mb: Number = Spec::number(32, 0, 1 << 20).writable();
     /// MiB of data from one target, above which no more clean data is kept.
-    max_cached_mb: Number = Spec::number(128, 0, 1 << 20).writable();
+    max_cached_mb: Number = Spec::number(1 << 20, 0, 1 << 20).writable();
     /// Seconds for which an object is used without locks once its target has denied one for
     /// contention; with 0, the target may not deny any.
     contention_seconds: Number = Spec::number(10, 0, DAY).writable();

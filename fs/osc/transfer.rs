@@ -2,155 +2,206 @@
 
 //! The requests that move and commit an object's data.
 
-use crate::{cache::Shared, Modified};
+use crate::{cache::Shared, params::in_pages, placement::PAGE, Modified};
 use libcfs::{
-    payload::{Page, Payload, PAGE_SIZE},
+    checksum::Checksum,
+    payload::{Payload, PAGE_SIZE},
     prelude::*,
+    time::sleep,
 };
 use ptlrpc::{
     wire::{
-        ost::{self, Attributes, IoExtent, IoRequest, ObjectId},
+        ost::{self, Attributes, IoExtent, IoFlags, IoRequest, ObjectId, Parent},
         Opcode, Segments,
     },
-    Bulk, Epoch, Request,
+    Bulk, Epoch, Reply, Request,
 };
 use zerocopy::{little_endian::I32, FromBytes};
 
 /// The pages of one request.
 pub(crate) const MAX_PAGES: usize = lnet::MAX_PAYLOAD / PAGE_SIZE;
-
-/// Who locks the bytes of a read or a write.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Locker {
-    Client,
-    Target,
-}
+/// The pause before a request is sent anew grows by a second each time, up to this many.
+const LONGEST_PAUSE: u32 = 10;
 
 /// One object, as it is asked about within one epoch.
 #[derive(Clone, Copy)]
 pub(crate) struct Remote<'a> {
-    pub(crate) shared: &'a Shared,
-    pub(crate) epoch: Epoch,
+    shared: &'a Shared,
+    epoch: Epoch,
     pub(crate) object: ObjectId,
 }
 
-fn extent(first: u64, pages: usize, locker: Locker) -> IoExtent {
-    let extent = IoExtent::new(first * PAGE_SIZE as u64, (pages * PAGE_SIZE) as u32);
-    match locker {
-        Locker::Client => extent,
-        Locker::Target => extent.without_lock(),
+/// The data of one request, and what the target is told of it.
+pub(crate) struct Write {
+    pub(crate) extents: Vec<IoExtent>,
+    pub(crate) data: Payload,
+    pub(crate) modified: Modified,
+    pub(crate) parent: Option<Parent>,
+}
+
+impl Write {
+    fn has(&self, flags: IoFlags) -> bool {
+        self.extents.iter().any(|extent| extent.has(flags))
     }
 }
 
-impl Remote<'_> {
-    /// Reads `count` pages from page `first` on. Those past the object's end are zeros.
-    pub(crate) async fn read(self, first: u64, count: usize, locker: Locker) -> Result<Vec<Page>> {
-        let mut pages = Vec::with_capacity(count)?;
-        while pages.len() < count {
-            let (done, wanted) = (pages.len(), MAX_PAGES.min(count - pages.len()));
-            let extents = &[extent(first + done as u64, wanted, locker)];
-            let segments = IoRequest { object: self.object, extents }.encode()?;
-            let request = Request::new(Opcode::OST_READ, ost::IO, segments)
-                .with_bulk(ost::BULK_PORTAL, Bulk::Sink(wanted * PAGE_SIZE));
-            let reply = self.shared.call(Some(self.epoch), request)?.await?;
-            let len = reply.status()? as usize;
-            if len > reply.bulk.len() {
-                return Err(EPROTO);
-            }
-            pages.extend_from_slice(&reply.bulk.slice(0, len).to_pages()?)?;
-            while pages.len() < done + wanted {
-                pages.push(Page::zeroed()?)?;
-            }
-        }
-        Ok(pages)
+impl<'a> Remote<'a> {
+    pub(crate) fn new(shared: &'a Shared, epoch: Epoch, object: ObjectId) -> Self {
+        Self { shared, epoch, object }
     }
 
-    /// Writes up to [`MAX_PAGES`] pages, given in the order of their indices, and returns the
-    /// transno. The last is cut short if byte `end` is within it.
-    pub(crate) async fn write(
-        self,
-        pages: &[(u64, Page)],
-        end: u64,
-        modified: Modified,
-        locker: Locker,
-    ) -> Result<u64> {
-        let runs = pages.chunk_by(|before, after| before.0 + 1 == after.0);
-        let mut extents = runs.map(|run| extent(run[0].0, run.len(), locker)).try_vec()?;
-        let last = extents.last_mut().ok_or(EINVAL)?;
-        let excess = (last.offset.get() + u64::from(last.len.get())).saturating_sub(end);
-        let excess = if excess < PAGE_SIZE as u64 { excess as usize } else { 0 };
-        last.len -= excess as u32;
-        let data = Payload::from_pages(pages.iter().map(|(_, page)| page.clone()).try_vec()?)?;
-        let data = data.slice(0, data.len() - excess);
-        let io = IoRequest { object: self.object, extents: &extents };
-        let mut request = self
-            .write_request(&io, data, modified)?
-            .with_reply_list(extents.len() * size_of::<I32>())
-            .modifying();
-        if locker == Locker::Client {
-            request = request.with_spare_tag();
+    /// Reads up to [`MAX_PAGES`] pages from page `first` on. Less comes back if the object ends.
+    pub(crate) async fn read(self, first: u64, count: usize, flags: IoFlags) -> Result<Payload> {
+        let extents = &[IoExtent::new(first * PAGE, (count * PAGE_SIZE) as u32, flags)];
+        let mut failures = 0;
+        loop {
+            let kind = self.shared.checksum();
+            let request = self.read_request(extents, kind)?;
+            let reply = self.shared.call(self.epoch, request)?.await;
+            match reply.and_then(|reply| self.data_in(&reply, first)) {
+                Err(error) => self.pause_or_give_up(error, &mut failures).await?,
+                data => return data,
+            }
         }
-        let reply = self.shared.call(Some(self.epoch), request)?.await?;
-        let statuses = <[I32]>::ref_from_bytes_with_elems(reply.message.segment(1)?, extents.len());
+    }
+
+    fn read_request(self, extents: &[IoExtent], kind: Option<Checksum>) -> Result<Request> {
+        let io = IoRequest { object: self.object, extents };
+        let attributes = Attributes::naming(self.object);
+        let attributes = kind.map_or(attributes, |kind| attributes.with_checksum(kind, 0));
+        let request = Request::new(Opcode::OST_READ, ost::IO, io.encode(attributes, &[])?);
+        Ok(request.with_bulk(ost::BULK_PORTAL, Bulk::Sink(io.data_len())))
+    }
+
+    fn data_in(self, reply: &Reply, first: u64) -> Result<Payload> {
+        let len = reply.status()? as usize;
+        let data = (len <= reply.bulk.len()).then(|| reply.bulk.slice(0, len)).ok_or(EPROTO)?;
+        if let Some((kind, theirs)) = reply.message.field::<Attributes>(0)?.checksum()? {
+            self.compare(Opcode::OST_READ, first * PAGE, kind.of(&data), theirs)?;
+        }
+        Ok(data)
+    }
+
+    /// Returns the transno.
+    pub(crate) async fn write(self, write: &Write) -> Result<u64> {
+        let shared = self.shared;
+        shared.import.agreed().await?;
+        let connection = shared.grant.follow_connection();
+        let checksum = shared.checksum().map(|kind| (kind, kind.of(&write.data)));
+        let is_granted = write.has(IoFlags::FROM_GRANT);
+        let mut used = if is_granted { write.data.len().div_ceil(PAGE_SIZE) } else { 0 };
+        let mut failures = 0;
+        loop {
+            let request = self.write_request(write, checksum, failures > 0)?;
+            let reply = shared.call(self.epoch, request)?.await;
+            let answer = reply.as_ref().ok().and_then(|it| it.message.field::<Attributes>(0).ok());
+            let added = answer.map_or(0, |answer| answer.added_grant());
+            shared.grant.settle(connection, core::mem::take(&mut used), added);
+            let outcome = reply.and_then(|reply| self.transno_in(&reply, write, checksum));
+            if let Some(Parent { owners, .. }) = write.parent {
+                // An error does not say whose quota it is. The next success clears the others.
+                let unknown = [(outcome == Err(EDQUOT)).then_some(true); 3];
+                shared.quotas.note(owners, answer.map_or(unknown, |answer| answer.over_quota()));
+            }
+            match outcome {
+                Err(error) => self.pause_or_give_up(error, &mut failures).await?,
+                transno => return transno,
+            }
+        }
+    }
+
+    fn write_request(
+        self,
+        write: &Write,
+        checksum: Option<(Checksum, u32)>,
+        is_repeat: bool,
+    ) -> Result<Request> {
+        let report = self.shared.grant.report(in_pages(&self.shared.params.max_dirty_mb));
+        let mut attributes =
+            describe(Attributes::naming(self.object), write.modified, write.parent);
+        attributes = attributes.with_grant_report(report);
+        attributes = checksum.map_or(attributes, |(kind, sum)| attributes.with_checksum(kind, sum));
+        attributes = if is_repeat { attributes.repeated() } else { attributes };
+
+        let io = IoRequest { object: self.object, extents: &write.extents };
+        let request = |segments| Request::new(Opcode::OST_WRITE, ost::IO, segments);
+        let data = write.data.clone();
+        let request = if data.len() <= IoRequest::MAX_INLINE && self.shared.import.has_extensions()
+        {
+            request(io.encode(attributes, data.contiguous()?.as_bytes().ok_or(EINVAL)?)?)
+        } else {
+            request(io.encode(attributes, &[])?).with_bulk(ost::BULK_PORTAL, Bulk::Source(data))
+        };
+        let request = request.with_reply_list(io.extents.len() * size_of::<I32>()).modifying();
+        Ok(if io.is_without_lock() { request } else { request.with_spare_tag() })
+    }
+
+    fn transno_in(
+        self,
+        reply: &Reply,
+        write: &Write,
+        ours: Option<(Checksum, u32)>,
+    ) -> Result<u64> {
+        let theirs = reply.message.field::<Attributes>(0)?.checksum()?;
+        if let Some(((_, ours), (_, theirs))) = ours.zip(theirs) {
+            // Lustre stores damaged data, and leaves it to the client to notice.
+            let start = write.extents.first().map_or(0, |extent| extent.offset.get());
+            self.compare(Opcode::OST_WRITE, start, ours, theirs)?;
+        }
+        let statuses =
+            <[I32]>::ref_from_bytes_with_elems(reply.message.segment(1)?, write.extents.len());
         let mut statuses = statuses.or(Err(EPROTO))?.iter();
         statuses.try_for_each(|status| Error::check(status.get()).map(drop))?;
         Ok(reply.message.body.transno.get())
     }
 
-    fn write_request(
-        self,
-        io: &IoRequest<'_>,
-        data: Payload,
-        modified: Modified,
-    ) -> Result<Request> {
-        let request = |segments| Request::new(Opcode::OST_WRITE, ost::IO, segments);
-        if data.len() <= IoRequest::MAX_INLINE && self.shared.takes_shortcuts() {
-            let data = data.contiguous()?;
-            return io.encode_inline(modified.times(), data.as_bytes().ok_or(EINVAL)?).map(request);
+    fn compare(self, opcode: Opcode, start: u64, ours: u32, theirs: u32) -> Result {
+        if ours == theirs {
+            return Ok(());
         }
-        let segments = io.encode_with(modified.times())?;
-        Ok(request(segments).with_bulk(ost::BULK_PORTAL, Bulk::Source(data)))
+        let (name, object) = (&self.shared.import.spec().name, self.object);
+        let direction = if opcode == Opcode::OST_READ { "READ" } else { "WRITE" };
+        error!(
+            "{name}: BAD {direction} CHECKSUM: object {object} from byte {start}, client csum \
+             {ours:x}, server csum {theirs:x}"
+        );
+        event!("checksum.failed object={object} opcode={opcode}");
+        Err(EAGAIN)
+    }
+
+    /// Succeeds if the read or write that has failed with `error` is to be sent anew.
+    async fn pause_or_give_up(self, error: Error, failures: &mut u32) -> Result {
+        let may_pass = matches!(error, EIO | EROFS | ENOMEM | EAGAIN);
+        let has_chances = *failures < self.shared.tunables.resend_count.get();
+        if !may_pass || !has_chances || !self.shared.import.admits(self.epoch) {
+            // To a program, that would mean that it can wait for the file to be ready.
+            return Err(if error == EAGAIN { EIO } else { error });
+        }
+        sleep(seconds(LONGEST_PAUSE.min(*failures))).await;
+        *failures += 1;
+        Ok(())
     }
 
     /// Has the target commit all of the object.
     pub(crate) async fn sync(self) -> Result {
-        self.call(request(Opcode::OST_SYNC, Attributes::rest_of(self.object, 0))?).await.map(drop)
+        let request = request(Opcode::OST_SYNC, Attributes::rest_of(self.object, 0))?;
+        self.shared.call(self.epoch, request)?.await.map(drop)
     }
 
     /// What the target has stored, without what clients have yet to write.
     pub(crate) async fn attributes(self) -> Result<Attributes> {
-        self.call(request(Opcode::OST_GETATTR, Attributes::naming(self.object))?).await
-    }
-
-    /// Returns the transno. The caller has the lock.
-    pub(crate) async fn truncate(self, size: u64, modified: Modified) -> Result<u64> {
-        self.change_under_lock(Opcode::OST_PUNCH, Attributes::rest_of(self.object, size), modified)
-            .await
-    }
-
-    /// The same for its times alone.
-    pub(crate) async fn set_modified(self, modified: Modified) -> Result<u64> {
-        self.change_under_lock(Opcode::OST_SETATTR, Attributes::naming(self.object), modified).await
-    }
-
-    async fn change_under_lock(
-        self,
-        opcode: Opcode,
-        attributes: Attributes,
-        modified: Modified,
-    ) -> Result<u64> {
-        let request =
-            request(opcode, attributes.with_times(modified.times()))?.modifying().with_spare_tag();
-        Ok(self.shared.call(Some(self.epoch), request)?.await?.message.body.transno.get())
+        let request = request(Opcode::OST_GETATTR, Attributes::naming(self.object))?;
+        self.shared.call(self.epoch, request)?.await?.message.field(0)
     }
 
     /// Creates or destroys the object.
     pub(crate) async fn change(self, opcode: Opcode) -> Result {
-        self.call(request(opcode, Attributes::naming(self.object))?.modifying()).await.map(drop)
+        self.submit(request(opcode, Attributes::naming(self.object))?).await.map(drop)
     }
 
-    async fn call(self, request: Request) -> Result<Attributes> {
-        self.shared.call(Some(self.epoch), request)?.await?.message.field(0)
+    /// Sends a modifying `request`, and returns the transno.
+    pub(crate) async fn submit(self, request: Request) -> Result<u64> {
+        Ok(self.shared.call(self.epoch, request.modifying())?.await?.message.body.transno.get())
     }
 }
 
@@ -158,4 +209,10 @@ pub(crate) fn request(opcode: Opcode, attributes: Attributes) -> Result<Request>
     let channel = if opcode == Opcode::OST_PUNCH { ost::IO } else { ost::REQUESTS };
     // The second segment is for a capability.
     Ok(Request::new(opcode, channel, Segments::of(&attributes)?.and(b"")?))
+}
+
+/// The attributes of a change to an object's data.
+pub(crate) fn describe(base: Attributes, modified: Modified, parent: Option<Parent>) -> Attributes {
+    let attributes = base.with_times(modified.times());
+    parent.map_or(attributes, |parent| attributes.with_parent(parent))
 }

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The space that is promised to Lustre's clients. They cache no more writes than that, so none fails
+//! The space that is promised to clients. They cache no more writes than that, so none fails
 //! for want of space after its system call has returned.
 
 use libcfs::{collections::Map, payload::PAGE_SIZE, prelude::*};
 use obdclass::Handle;
-use ptlrpc::wire::ost::{GrantReport, IoExtent};
+use ptlrpc::wire::ost::{GrantReport, IoExtent, IoFlags};
 
-/// The most that one connect or request adds to a grant: two transfers of the largest size.
+/// The most that one request adds to a grant: two transfers of the largest size.
 const STEP: u64 = 2 << 20;
 const MAX_PER_CLIENT: u64 = 256 << 20;
 
@@ -35,34 +35,38 @@ impl Grants {
         available.saturating_sub(self.total + self.total / 8)
     }
 
-    /// The whole grant of a client that connects or reconnects.
-    pub(crate) fn connect(&mut self, export: Handle, available: u64) -> Result<u32> {
+    /// The whole grant of a client that connects or reconnects. After a restart it has `wanted` what
+    /// it had before, for the data in its cache.
+    pub(crate) fn connect(&mut self, export: Handle, wanted: u32, available: u64) -> Result<u32> {
         let held = self.by_export.get(&export).copied().unwrap_or(0);
         self.by_export.insert(export, held)?;
-        Ok((held + self.add(export, STEP.saturating_sub(held), available)) as u32)
+        Ok((held + self.add(export, u64::from(wanted).saturating_sub(held), available)) as u32)
     }
 
     pub(crate) fn forget(&mut self, export: Handle) {
         self.total -= self.by_export.remove(&export).unwrap_or(0);
     }
 
-    /// Accounts for a request that writes `extents`, and returns by how much its client's grant grows.
-    /// `ENOSPC` if it needs space that is promised to others.
+    /// Accounts for a request that writes `extents`, and returns by how much its client's grant grows,
+    /// and whether that had covered it. `ENOSPC` if it needs space that is promised to others.
     pub(crate) fn settle(
         &mut self,
         export: Handle,
         report: GrantReport,
         extents: &[IoExtent],
         available: u64,
-    ) -> Result<u64> {
+    ) -> Result<(u64, bool)> {
         let needed = space_of(extents, |_| true);
-        let covered = self.take(export, space_of(extents, IoExtent::is_from_grant));
+        let covered = self.take(export, space_of(extents, |it| it.has(IoFlags::FROM_GRANT)));
         self.take(export, report.dropped.into());
         if needed > covered && self.total > 0 && needed > self.unpromised(available) {
             return Err(ENOSPC);
         }
         let lacking = u64::from(report.wanted).saturating_sub(report.unused);
-        Ok(self.add(export, lacking.min(STEP), available.saturating_sub(needed)))
+        Ok((
+            self.add(export, lacking.min(STEP), available.saturating_sub(needed)),
+            needed == covered,
+        ))
     }
 
     fn take(&mut self, export: Handle, bytes: u64) -> u64 {
@@ -91,19 +95,19 @@ mod tests {
     #[test]
     fn what_is_promised_to_one_client_is_denied_to_others_until_it_is_given_back() {
         let (mut grants, [first, second, other]) = (Grants::default(), [1, 2, 3].map(Handle));
-        assert_eq!(grants.connect(first, 6 * MIB), Ok(2 << 20));
-        assert_eq!(grants.connect(second, 6 * MIB), Ok(1 << 20));
-        assert_eq!(grants.connect(first, 6 * MIB), Ok(2 << 20));
-        let (write, none) = ([IoExtent::new(0, 1 << 20)], GrantReport::default());
-        assert_eq!(grants.settle(other, none, &write, 6 * MIB), Ok(0));
+        assert_eq!(grants.connect(first, 2 << 20, 6 * MIB), Ok(2 << 20));
+        assert_eq!(grants.connect(second, 2 << 20, 6 * MIB), Ok(1 << 20));
+        assert_eq!(grants.connect(first, 2 << 20, 6 * MIB), Ok(2 << 20));
+        let (write, none) = ([IoExtent::new(0, 1 << 20, IoFlags::SYNC)], GrantReport::default());
+        assert_eq!(grants.settle(other, none, &write, 6 * MIB), Ok((0, false)));
         assert_eq!(grants.settle(other, none, &write, 4 * MIB), Err(ENOSPC));
-        let report = GrantReport { unused: MIB, wanted: 1 << 30, dropped: 1 << 20 };
-        assert_eq!(grants.settle(first, report, &[], 4 * MIB), Ok(0));
-        assert_eq!(grants.settle(other, none, &write, 4 * MIB), Ok(0));
+        let report = GrantReport { unused: MIB, wanted: 1 << 30, dropped: 1 << 20, dirty: 0 };
+        assert_eq!(grants.settle(first, report, &[], 4 * MIB), Ok((0, true)));
+        assert_eq!(grants.settle(other, none, &write, 4 * MIB), Ok((0, false)));
         grants.forget(second);
         assert_eq!(
             grants.settle(first, GrantReport { dropped: 0, ..report }, &[], 4 * MIB),
-            Ok(MIB)
+            Ok((MIB, true))
         );
         grants.forget(first);
         assert!(!grants.concern(other));

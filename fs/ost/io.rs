@@ -3,9 +3,10 @@
 //! Reads and writes. For a client without a lock the target takes one, but only for the step in the
 //! store: the data moves before or after, so that such clients do not wait for each other's.
 
-use crate::{attributes, checksum::adler32, ObjectTarget, MAX_REQUEST};
+use crate::{attributes, ObjectTarget, MAX_REQUEST};
 use ldlm::{Claim, Extent, LocalLock, Mode, Namespace};
 use libcfs::{
+    checksum::Checksum,
     payload::{Buffer, Payload},
     prelude::*,
     sync::{Permit, Semaphore},
@@ -13,7 +14,7 @@ use libcfs::{
 use osd::Span;
 use ptlrpc::{
     wire::{
-        ost::{Attributes, IoExtent, IoRequest, BULK_PORTAL},
+        ost::{Attributes, IoExtent, IoFlags, IoRequest, BULK_PORTAL},
         Segments,
     },
     Incoming, Response,
@@ -39,7 +40,11 @@ pub(crate) async fn read(
     let data = target.storage.store.read(io.object.number(), &spans.try_vec()?)?;
     drop(lock);
     let len = data.len();
-    let response = Response::new(Segments::of(&account(target, request, &[], &data)?)?.and(b"")?);
+    let (mut reply, _) = account(target, request, &[])?;
+    if let Some((kind, _)) = request.message.field::<Attributes>(0)?.checksum()? {
+        reply = reply.with_checksum(kind, kind.of(&data));
+    }
+    let response = Response::new(Segments::of(&reply)?.and(b"")?);
     // Lustre's clients wait for a transfer even if it has no bytes.
     if len > 0 || !request.export()?.has_extensions() {
         request.send_bulk(BULK_PORTAL, data).await?;
@@ -63,6 +68,7 @@ pub(crate) async fn write(
         Some(bytes) => in_pages(bytes)?,
         None => request.fetch_bulk(BULK_PORTAL, io.data_len()).await?,
     };
+    let checksum = verify(request, &io, &data)?;
     let lock = match early_lock {
         None => lock_for(target, request, &io, Mode::ProtectedWrite).await?,
         lock => lock,
@@ -79,12 +85,18 @@ pub(crate) async fn write(
         position += len;
     }
     change.writes(io.object.number())?;
-    if io.is_without_lock() {
+    // Only with this flag does a client keep its pages as they are, for a replay.
+    let is_replayable = io.extents.iter().all(|extent| extent.has(IoFlags::ASYNC));
+    if io.is_without_lock() || !(is_replayable || request.is_replay()) {
         change.make_synchronous();
     }
+    let (reply, was_promised) = account(target, request, io.extents)?;
+    if was_promised {
+        change.transaction.mark_essential();
+    }
+    let reply = checksum.map_or(reply, |(kind, sum)| reply.with_checksum(kind, sum));
     let statuses = Vec::filled(U32::ZERO, io.extents.len())?;
-    let segments =
-        Segments::of(&account(target, request, io.extents, &data)?)?.and(&statuses[..])?;
+    let segments = Segments::of(&reply)?.and(&statuses[..])?;
     let export = request.export()?;
     let answer = attributes::apply_with_times(
         target,
@@ -111,26 +123,47 @@ fn in_pages(bytes: &[u8]) -> Result<Payload> {
     buffer.freeze()
 }
 
-/// The attributes in the reply to a request that moves `data` and has `written` extents: a checksum,
-/// by which the client knows to send it again, and more space. A replay had its space before.
+/// The checksum of a write's `data`, if it has come with one. Damaged data is not stored.
+fn verify(
+    request: &Incoming,
+    io: &IoRequest<'_>,
+    data: &Payload,
+) -> Result<Option<(Checksum, u32)>> {
+    let Some((kind, theirs)) = request.message.field::<Attributes>(0)?.checksum()? else {
+        return Ok(None);
+    };
+    let (ours, export) = (kind.of(data), request.export()?);
+    // Lustre's clients replay a page with what has been written to it since, and the first sum.
+    if ours == theirs || (request.is_replay() && !export.has_extensions()) {
+        return Ok(Some((kind, ours)));
+    }
+    let (target, client, object) = (export.target().name(), export.client(), io.object);
+    let (first, last) = io.span();
+    error!(
+        "{target}: BAD WRITE CHECKSUM from {client}: object {object} extent [{first}-{last}], \
+         client csum {theirs:x}, server csum {ours:x}"
+    );
+    event!("checksum.failed object={object} opcode={}", request.opcode());
+    // Either has the client send it again. No other error does so for a replay.
+    Err(if request.is_replay() { EINPROGRESS } else { EAGAIN })
+}
+
+/// The attributes in the reply to a request that has `written` extents, which promise more space, and
+/// whether those extents had been promised theirs. A replay had its space before.
 fn account(
     target: &ObjectTarget,
     request: &Incoming,
     written: &[IoExtent],
-    data: &Payload,
-) -> Result<Attributes> {
+) -> Result<(Attributes, bool)> {
     let (asked, export) = (request.message.field::<Attributes>(0)?, request.export()?.handle());
-    let (mut reply, grants) = (Attributes::naming(asked.object()), &target.backend.grants);
-    if asked.wants_checksum() {
-        reply = reply.with_checksum(adler32(data));
+    let (reply, grants) = (Attributes::naming(asked.object()), &target.backend.grants);
+    if request.is_replay() || !grants.lock().concern(export) {
+        return Ok((reply, false));
     }
-    if !request.is_replay() && grants.lock().concern(export) {
-        let (report, space) = (asked.grant_report(), target.storage.store.statfs()?);
-        let more =
-            grants.lock().settle(export, report.unwrap_or_default(), written, space.available)?;
-        reply = report.map_or(reply, |_| reply.with_grant(more));
-    }
-    Ok(reply)
+    let (report, space) = (asked.grant_report(), target.storage.store.statfs()?);
+    let (more, was_promised) =
+        grants.lock().settle(export, report.unwrap_or_default(), written, space.available)?;
+    Ok((report.map_or(reply, |_| reply.with_grant(more)), was_promised))
 }
 
 /// A replay needs a lock too: if it is late, others may have cached the object since.

@@ -7,7 +7,6 @@
 #![recursion_limit = "256"]
 
 mod attributes;
-mod checksum;
 mod grants;
 mod handler;
 mod io;
@@ -64,11 +63,11 @@ impl Backend for Objects {
         self.grants.lock().forget(export);
     }
 
-    fn grant(&self, storage: &Storage, export: &Export) -> Option<u32> {
+    fn grant(&self, storage: &Storage, export: &Export, wanted: u32) -> Option<u32> {
         let available = storage.store.statfs().map_or(0, |space| space.available);
         let mut grants = self.grants.lock();
         // An export that closes after this check is forgotten after we have released `grants`.
-        (!export.is_closed()).then(|| grants.connect(export.handle(), available))?.ok()
+        (!export.is_closed()).then(|| grants.connect(export.handle(), wanted, available))?.ok()
     }
 }
 

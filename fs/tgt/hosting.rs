@@ -45,7 +45,7 @@ pub trait Backend: Sized + Send + Sync + 'static {
     }
 
     /// As for [`TargetObserver`].
-    fn grant(&self, _storage: &Storage, _export: &Export) -> Option<u32> {
+    fn grant(&self, _storage: &Storage, _export: &Export, _wanted: u32) -> Option<u32> {
         None
     }
 }
@@ -77,8 +77,8 @@ impl<B: Backend> TargetObserver for Hosted<B> {
         self.backend.max_changes()
     }
 
-    fn grant(&self, export: &Export) -> Option<u32> {
-        self.backend.grant(&self.storage, export)
+    fn grant(&self, export: &Export, wanted: u32) -> Option<u32> {
+        self.backend.grant(&self.storage, export, wanted)
     }
 }
 

@@ -10,6 +10,9 @@
 mod benchmark;
 mod creator;
 mod locker;
+mod mixer;
+mod object_files;
+mod open_file;
 mod pace;
 mod pattern;
 mod plan;
@@ -21,9 +24,17 @@ mod params {
     libcfs::parameters! {}
 }
 
+pub use mixer::CELL_SIZE;
+pub use object_files::ObjectFiles;
+pub use open_file::OpenFile;
 pub use plan::{is_write_size, Kind, USUAL_KIB};
 
-use libcfs::{files::Files, module, prelude::*, task::Scope};
+use libcfs::{
+    files::Files,
+    module::{self, Published},
+    prelude::*,
+    task::Scope,
+};
 use obdclass::Obd;
 use osc::Clients;
 use pace::Pace;
@@ -41,11 +52,12 @@ libcfs::module! {
     name: "lustre_workload",
     description: "Test workloads for Lustre in Rust",
     subsystem: "Lustre",
-    depends: [libcfs, obdclass, osc, mdc],
+    depends: [libcfs, obdclass, osc, mdc, lov],
 }
 
 struct WorkloadModule {
     _files: Files,
+    _object_files: Published<ObjectFiles>,
     _tasks: Scope,
 }
 
@@ -55,8 +67,11 @@ impl module::Module for WorkloadModule {
         let control = new_arc(new_monitor!(Control::default())?)?;
         let mut files = Files::new(module::find::<Obd>()?.sysfs.child("workload")?);
         let (spawner, started, stopped) = (tasks.spawner(), control.clone(), control.clone());
+        let object_files = new_arc(ObjectFiles::new(tasks.spawner())?)?;
+        let (probed_files, written_files) = (object_files.clone(), object_files.clone());
         let (probed, probes) = (clients.clone(), tasks.spawner());
-        files.command("probe", move |text, _| probe::start(&probes, &probed, text))?;
+        files
+            .command("probe", move |text, _| probe::start(&probes, &probed, &probed_files, text))?;
         let metadata = module::find::<mdc::Clients>()?;
         let (measured, benchmarks) = (metadata.clone(), tasks.spawner());
         files
@@ -71,7 +86,12 @@ impl module::Module for WorkloadModule {
                     spawner.spawn(creator::run_bare(pace, metadata.find(plan.device)?))
                 }
                 Kind::Create => spawner.spawn(creator::run(pace, metadata.find(plan.device)?)),
-                _ => writer::start(&spawner, pace, clients.find(plan.device)?, &plan),
+                Kind::FileMix => {
+                    mixer::start(&spawner, pace, metadata.find(plan.device)?, &clients, &plan)
+                }
+                _ => {
+                    writer::start(&spawner, &written_files, pace, clients.find(plan.device)?, &plan)
+                }
             }
         })?;
         files.command("stop", move |_, _| {
@@ -79,6 +99,6 @@ impl module::Module for WorkloadModule {
             Ok(())
         })?;
         files.show("running", move |out| writeln!(out, "{}", control.lock().running))?;
-        Ok(Self { _files: files, _tasks: tasks })
+        Ok(Self { _files: files, _object_files: module::publish(object_files)?, _tasks: tasks })
     }
 }

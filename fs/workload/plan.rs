@@ -23,15 +23,18 @@ pub enum Kind {
     SharedWrite,
     /// Creates, changes and removes files, some in a directory that it shares with all others.
     Create,
+    /// Opens, reads, writes, appends to, truncates and syncs a striped file that it shares.
+    FileMix,
 }
 
 impl Kind {
     /// Each kind, with its name.
-    pub const ALL: [(Self, &str); 4] = [
+    pub const ALL: [(Self, &str); 5] = [
         (Self::Idle, "idle"),
         (Self::PrivateWrite, "private-write"),
         (Self::SharedWrite, "shared-write"),
         (Self::Create, "create"),
+        (Self::FileMix, "file-mix"),
     ];
 
     /// The kind called `name`, in any letter case.
@@ -48,7 +51,7 @@ impl Kind {
     /// have each shared one.
     pub fn object(self, client: u32, sharers: u32) -> Option<u64> {
         match self {
-            Self::Idle | Self::Create => None,
+            Self::Idle | Self::Create | Self::FileMix => None,
             Self::PrivateWrite => Some(u64::from(client) + 1),
             Self::SharedWrite => Some(u64::from(client / sharers.max(1)) + 1),
         }
@@ -58,6 +61,8 @@ impl Kind {
 pub(crate) struct Plan<'a> {
     pub(crate) kind: Kind,
     pub(crate) device: &'a str,
+    /// For `file-mix`, the devices of the object targets in their order, with commas between.
+    pub(crate) targets: &'a str,
     pub(crate) client: u32,
     pub(crate) sharers: u32,
     pub(crate) kib: u32,
@@ -74,7 +79,7 @@ pub(crate) struct Plan<'a> {
 impl<'a> Plan<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self> {
         let usage = "expected KIND DEVICE [client=N] [sharers=N] [kib=N] [glimpse=1] \
-             [bare=1] [interval_ms=N] [delay_ms=N]";
+             [bare=1] [targets=DEVICE,...] [interval_ms=N] [delay_ms=N]";
         Self::parse_words(text.split_whitespace())
             .ok_or_else(|| refuse!(EINVAL, "workload: {text:?} is refused: {usage}"))
     }
@@ -84,6 +89,7 @@ impl<'a> Plan<'a> {
         let mut plan = Self {
             kind,
             device,
+            targets: "",
             client: 0,
             sharers: 2,
             kib: USUAL_KIB,
@@ -94,6 +100,7 @@ impl<'a> Plan<'a> {
         };
         for word in words {
             match word.split_once('=')? {
+                ("targets", devices) => plan.targets = devices,
                 ("client", number) => plan.client = number.parse().ok()?,
                 ("sharers", number) => plan.sharers = number.parse().ok().filter(|&it| it > 0)?,
                 ("kib", kib) => plan.kib = kib.parse().ok().filter(|&it| is_write_size(it))?,

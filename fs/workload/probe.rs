@@ -2,12 +2,20 @@
 
 //! Single operations on a striped file, which a test asks for through a file and judges by events.
 
-use libcfs::{payload::Page, prelude::*, task::Spawner};
-use osc::{Clients, ReadPolicy, Stripe, StripedFile};
+use crate::{ObjectFiles, OpenFile};
+use libcfs::{
+    future::boxed_with,
+    payload::{Page, Payload, PAGE_SIZE},
+    prelude::*,
+    task::Spawner,
+};
+use lov::Stripe;
+use osc::{Caching::Buffered, Clients};
 use ptlrpc::wire::ost::ObjectId;
 
 const USAGE: &str = "expected DEVICE/OBJECT[,...] and then `write PAGE COUNT BYTE`, `append COUNT \
                      BYTE`, `read PAGE COUNT`, `truncate BYTES`, `size` or `sync`";
+const PAGE: u64 = PAGE_SIZE as u64;
 const MAX_PAGES: u64 = 4096;
 
 #[derive(Clone, Copy)]
@@ -41,26 +49,36 @@ impl Operation {
     }
 
     /// Returns the size, the first page appended, or the sum of the bytes read.
-    async fn run(self, file: &StripedFile) -> Result<u64> {
+    async fn run(self, file: &OpenFile) -> Result<u64> {
         let filled = |count, byte| {
             let mut page = Page::zeroed()?;
             page.bytes_mut()?.fill(byte);
-            Vec::filled(page, count as usize)
+            Payload::from_pages(Vec::filled(page, count as usize)?)
         };
         match self {
-            Self::Write { first, count, byte } => {
-                file.write(first, &filled(count, byte)?).await.map(|()| 0)
+            Self::Write { first, count, byte } => file
+                .write(bytes_of(first, count)?.start, filled(count, byte)?, Buffered)
+                .await
+                .map(|()| 0),
+            Self::Append { count, byte } => {
+                bytes_of(0, count)?;
+                Ok(file.append(filled(count, byte)?, Buffered).await? / PAGE)
             }
-            Self::Append { count, byte } => file.append(&filled(count, byte)?).await,
             Self::Read { first, count } => {
-                let pages = file.read(first, count as usize, ReadPolicy::Cached).await?;
-                Ok(pages.iter().flat_map(Page::bytes).map(|&byte| u64::from(byte)).sum())
+                let data = file.read(bytes_of(first, count)?, Buffered).await?;
+                Ok(data.chunks().flat_map(|it| it.bytes).map(|&byte| u64::from(byte)).sum())
             }
-            Self::Truncate(size) => file.truncate(size).await.map(|()| 0),
-            Self::Size => file.size().await,
+            Self::Truncate(size) => file.data.truncate(size).await.map(|()| 0),
+            Self::Size => Ok(file.data.usage().await?.size),
             Self::Sync => file.sync().await.map(|()| 0),
         }
     }
+}
+
+fn bytes_of(first: u64, count: u64) -> Result<core::ops::Range<u64>> {
+    let end = first.checked_add(count).and_then(|pages| pages.checked_mul(PAGE));
+    let end = end.filter(|&end| end <= i64::MAX as u64).ok_or(EFBIG)?;
+    (count > 0).then_some(first * PAGE..end).ok_or(EINVAL)
 }
 
 /// An object is a number, or the two words of its name with a colon between.
@@ -71,16 +89,17 @@ fn parse_stripe(text: &str) -> Option<(&str, ObjectId)> {
 }
 
 /// Starts the operation that `text` asks for. The objects take one page each in turn.
-pub(crate) fn start(tasks: &Spawner, clients: &Clients, text: &str) -> Result {
+pub(crate) fn start(tasks: &Spawner, clients: &Clients, files: &ObjectFiles, text: &str) -> Result {
     let refused = || refuse!(EINVAL, "probe: {text:?} is refused: {USAGE}");
     let mut words = text.split_whitespace();
     let stripes = words.next().ok_or_else(refused)?.split(',').map(|stripe| {
         let (device, object) = parse_stripe(stripe).ok_or_else(refused)?;
         Ok(Stripe { client: clients.find(device)?, object })
     });
-    let file = StripedFile::new(stripes.try_vec_of_results()?, 1)?;
+    let stripes = stripes.try_vec_of_results()?;
     let operation = Operation::parse(words).ok_or_else(refused)?;
-    tasks.spawn(async move { report(operation.run(&file).await) })
+    let file = files.open(&stripes, 1)?;
+    tasks.spawn(async move { report(async { boxed_with(|| operation.run(&file))?.await }.await) })
 }
 
 pub(crate) fn report(outcome: Result<u64>) {

@@ -2,25 +2,33 @@
 
 //! The application of the two write workloads.
 
-use crate::{pace::Pace, pattern, plan::Plan};
-use libcfs::{payload::PAGE_SIZE, prelude::*, random_u64, task::Spawner};
-use osc::{Client, ReadPolicy};
+use crate::{pace::Pace, pattern, plan::Plan, ObjectFiles, OpenFile};
+use libcfs::{prelude::*, random_u64, task::Spawner};
+use lov::Stripe;
+use osc::{Caching, Client};
 use ptlrpc::wire::ost::ObjectId;
 
 struct Writer {
-    client: Client,
+    file: OpenFile,
     object: ObjectId,
-    pages: usize,
+    len: usize,
     glimpses: bool,
 }
 
-pub(crate) fn start(tasks: &Spawner, pace: Pace, client: Client, plan: &Plan<'_>) -> Result {
+pub(crate) fn start(
+    tasks: &Spawner,
+    files: &ObjectFiles,
+    pace: Pace,
+    client: Client,
+    plan: &Plan<'_>,
+) -> Result {
     // Staying connected is all that an idle client does, and its device sees to that.
     let Some(object) = plan.kind.object(plan.client, plan.sharers).map(ObjectId::numbered) else {
         return Ok(());
     };
-    let pages = plan.kib as usize * 1024 / PAGE_SIZE;
-    tasks.spawn(Writer { client, object, pages, glimpses: plan.glimpses }.run(pace))
+    let file = files.open(&[Stripe { client, object }], 1)?;
+    let len = plan.kib as usize * 1024;
+    tasks.spawn(Writer { file, object, len, glimpses: plan.glimpses }.run(pace))
 }
 
 impl Writer {
@@ -35,23 +43,23 @@ impl Writer {
     async fn operate(&self) -> Result {
         let (object, stamp) = (self.object, random_u64() | 1);
         if self.glimpses {
-            self.client.size(object).await?;
+            self.file.data.usage().await?;
         }
-        self.read(ReadPolicy::ForUpdate).await?;
-        let pages = pattern::fill(stamp, self.pages)?;
+        self.read(Caching::Buffered).await?;
+        let data = pattern::fill(stamp, self.len)?;
         event!("write.begin object={object} stamp={stamp:#x}");
-        self.client.write(object, 0, &pages).await?;
+        self.file.write(0, data, Caching::Buffered).await?;
         event!("write.end");
-        let synced = self.client.sync(object).await;
+        let synced = self.file.sync().await;
         event!("sync.end status={}", synced.map_or_else(Error::status, |()| 0));
         synced?;
-        self.read(ReadPolicy::Direct).await
+        self.read(Caching::Direct).await
     }
 
-    async fn read(&self, policy: ReadPolicy) -> Result {
+    async fn read(&self, caching: Caching) -> Result {
         event!("read.begin object={}", self.object);
-        let pages = self.client.read(self.object, 0, self.pages, policy).await?;
-        let (stamp, is_intact) = pattern::recognise(&pages, self.pages);
+        let data = self.file.read(0..self.len as u64, caching).await?;
+        let (stamp, is_intact) = pattern::recognise(&data, self.len);
         event!("read.end stamp={stamp:#x} intact={}", u8::from(is_intact));
         Ok(())
     }

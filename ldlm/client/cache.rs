@@ -193,15 +193,6 @@ impl<O: CacheOwner> LockCache<O> {
         Self::lock_with(this, resource, claim, 0).await
     }
 
-    /// The same, but the target may answer `EUSERS` if many clients want the resource.
-    pub async fn lock_unless_contended(
-        this: &Arc<Self>,
-        resource: ResourceName,
-        claim: Claim,
-    ) -> Result<LockUse> {
-        Self::lock_with(this, resource, claim, wire::DENY_ON_CONTENTION).await
-    }
-
     /// A lock that gives `claim` and that the client already has or has asked for.
     pub async fn cached(&self, resource: ResourceName, claim: Claim) -> Option<LockUse> {
         let using = self.locks.lock().join(resource, claim)?;
@@ -253,7 +244,8 @@ impl<O: CacheOwner> LockCache<O> {
         self.file_locks.end_all(ESHUTDOWN);
     }
 
-    /// As [`Self::lock`], with `flags` in the enqueue if one is needed.
+    /// As [`Self::lock`], with `flags` in the enqueue if one is needed. With
+    /// [`wire::DENY_ON_CONTENTION`], the target answers `EUSERS` if many clients want the resource.
     pub async fn lock_with(
         this: &Arc<Self>,
         resource: ResourceName,

@@ -228,6 +228,16 @@ impl LockUse {
         self.0.state.lock().phase == Phase::Granted
     }
 
+    /// Whether the server wants it back.
+    pub fn is_called_back(&self) -> bool {
+        self.0.state.lock().is_called_back
+    }
+
+    /// A way to tell whether it is still held, which does not keep it.
+    pub fn watch(&self) -> LockWatch {
+        LockWatch(self.0.clone())
+    }
+
     /// Completes when the server wants it back.
     pub async fn until_called_back(&self) {
         self.0.state.wait_until(|state| state.is_called_back).await;
@@ -241,5 +251,36 @@ impl Drop for LockUse {
         if state.is_due() {
             state.notify();
         }
+    }
+}
+
+impl Clone for LockUse {
+    fn clone(&self) -> Self {
+        self.0.state.lock().users += 1;
+        Self(self.0.clone())
+    }
+}
+
+/// Tells whether what came with a lock is still true, and lets that lock go whenever it is wanted.
+#[derive(Clone)]
+pub struct LockWatch(Arc<ClientLock>);
+
+impl LockWatch {
+    /// Whether the lock is granted, and is not on its way back.
+    pub fn is_held(&self) -> bool {
+        let state = self.0.state.lock();
+        state.phase == Phase::Granted && !state.is_leaving
+    }
+
+    /// Whether it is held, and the target cannot have evicted this client for its silence.
+    pub fn is_certain(&self) -> bool {
+        self.is_held() && self.0.home.import.is_trusted(self.0.epoch)
+    }
+
+    /// The same, after asking the target if it has not been heard of for long.
+    pub async fn confirm(&self) -> bool {
+        self.is_held()
+            && self.0.home.import.until_trusted(self.0.epoch).await.is_ok()
+            && self.is_held()
     }
 }

@@ -14,7 +14,7 @@ use obdclass::Handle;
 const MAX_WATCHED: usize = 64;
 
 libcfs::tunables! {
-    /// What counts as contention in one namespace.
+    /// How one namespace deals with conflicts.
     pub(super) struct Thresholds {
         /// More clients than this make a resource contended.
         contended_locks = Spec::number(16, 1, 1024);
@@ -24,6 +24,9 @@ libcfs::tunables! {
         contention_hold_seconds = Spec::number(30, 1, DAY);
         /// The largest extent that may be denied a lock.
         max_nolock_bytes = Spec::number(1 << 20, 0, u32::MAX);
+        /// How long the reply to an enqueue waits for the grant. It is well below the time after
+        /// which an overdue reply has the client check its route.
+        grant_wait_ms = Spec::number(100, 0, 200);
     }
 }
 

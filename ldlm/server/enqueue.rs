@@ -19,10 +19,6 @@ use libcfs::{
 use obdclass::Handle;
 use ptlrpc::{wire::Segments, Export, Incoming, Response};
 
-/// How long the reply to a [`wire::PATIENT`] enqueue waits. It is well below the time after which
-/// an overdue reply has the client check its route.
-const GRANT_PATIENCE: Duration = Duration::from_millis(100);
-
 /// Keeps a lock's ASTs back while the reply to its enqueue can still tell of the grant.
 struct AstsHeldBack<'a>(&'a Arc<Namespace>, &'a Arc<ServerLock>);
 
@@ -143,7 +139,8 @@ impl<'a> Enqueue<'a> {
             state.has_task = true;
             AstsHeldBack(self.namespace, lock)
         };
-        if let Ok(moment) = lock.until_settled_within(GRANT_PATIENCE) {
+        let patience = Duration::from_millis(self.namespace.thresholds.grant_wait_ms.get().into());
+        if let Ok(moment) = lock.until_settled_within(patience) {
             self.request.while_parked(moment).await;
         }
         let mut state = lock.state.lock();

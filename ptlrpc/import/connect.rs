@@ -12,9 +12,11 @@ use crate::{
     wire::{
         connect::{ConnectData, ConnectRequest, INITIAL},
         presence::Notice,
+        Opcode,
     },
     Request,
 };
+use core::sync::atomic::Ordering::Relaxed;
 use libcfs::{
     future::{boxed, boxed_with, first_of, BoxFuture},
     prelude::*,
@@ -115,6 +117,9 @@ impl Import {
     fn plan_connect(&self, failed_rounds: u32) -> Result<(Request, Attempt)> {
         let (spec, params, bounds) = (&self.spec, &self.rpc.obd_params, self.rpc.bounds());
         let mut data = ConnectData::ours();
+        if spec.connect == Opcode::OST_CONNECT {
+            data = data.for_objects(self.wanted_grant.load(Relaxed));
+        }
         data.incarnation.set(self.rpc.lnet().incarnation());
         let segments = ConnectRequest {
             target: spec.target,

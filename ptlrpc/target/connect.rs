@@ -79,8 +79,8 @@ impl Target {
         };
         drop(session);
         drop(clients);
-        let observer = target.observer().filter(|_| request.data.wants_grant());
-        if let Some(bytes) = observer.and_then(|observer| observer.grant(&export)) {
+        let asked = target.observer().zip(request.data.grant());
+        if let Some(bytes) = asked.and_then(|(observer, wanted)| observer.grant(&export, wanted)) {
             response.set_segments(Segments::of(&link.agreed.with_grant(bytes))?);
         }
         Ok((export, response))

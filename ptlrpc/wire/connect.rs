@@ -3,7 +3,7 @@
 //! The connect request and its reply.
 
 use super::{Message, Segments};
-use libcfs::prelude::*;
+use libcfs::{checksum::Checksum, prelude::*};
 use lnet::layouts;
 use obdclass::{Handle, Uuid};
 use zerocopy::little_endian::{U16, U32, U64};
@@ -26,6 +26,8 @@ const GRANTS: u64 = 1 << 3;
 const NID_LISTS: u64 = 1 << 6;
 const BULK_SIZE: u64 = 1 << 18;
 const SERVER_LOCKS: u64 = 1 << 4;
+const CHECKSUMS: u64 = 1 << 29;
+const MAX_OBJECT_SIZE: u64 = 1 << 39;
 const PINGLESS: u64 = 1 << 50;
 const PARALLEL_CHANGES: u64 = 1 << 57;
 const BULK_MATCH_BITS: u64 = 1 << 61;
@@ -36,7 +38,7 @@ const REPLY_MATCH_BITS: u64 = 1 << 20;
 const EXTENSIONS: u64 = 1 << 63;
 
 /// The features that this stack has, by the names that Lustre prints.
-const FEATURES: [(u64, &str); 16] = [
+const FEATURES: [(u64, &str); 17] = [
     (SERVER_LOCKS, "server_lock"),
     (1 << 5, "version"),
     (NID_LISTS, "mgs_nidlist"),
@@ -47,6 +49,7 @@ const FEATURES: [(u64, &str); 16] = [
     (1 << 30, "fid_is_enabled"),
     (1 << 31, "version_recovery"),
     (1 << 36, "full20"),
+    (1 << 37, "layout_lock"),
     (1 << 43, "einprogress"),
     (1 << 46, "lvb_type"),
     (PINGLESS, "pingless"),
@@ -56,9 +59,17 @@ const FEATURES: [(u64, &str); 16] = [
 ];
 const MORE_FEATURES: [(u64, &str); 2] =
     [(REPLY_MATCH_BITS, "reply_mbits"), (EXTENSIONS, "lustre_rs")];
-/// What our targets do for Lustre's clients, and our clients do not ask for: attributes by FID, locks
-/// on layouts, hashes of 64 bits, and opens by FID.
-const TARGET_FEATURES: u64 = (1 << 14) | (1 << 37) | (1 << 38) | (1 << 53);
+/// Those that concern only an object target.
+const OBJECT_FEATURES: [(u64, &str); 3] = [
+    (GRANTS, "write_grant"),
+    (CHECKSUMS, "alt_checksum_algorithm"),
+    (MAX_OBJECT_SIZE, "object_max_bytes"),
+];
+/// A bit for each [`Checksum`].
+const CHECKSUM_KINDS: u32 = (1 << Checksum::ALL.len()) - 1;
+/// What our targets do for Lustre's clients, and our clients do not ask for: attributes by FID, hashes
+/// of 64 bits, and opens by FID.
+const TARGET_FEATURES: u64 = (1 << 14) | (1 << 38) | (1 << 53);
 const INODE_BITS: u64 = 0x7f;
 
 layouts! {
@@ -75,7 +86,8 @@ layouts! {
         inode_bits: U64,
         grant_limits: U64,
         first_replay: U64,
-        group_and_checksums: U64,
+        group: U32,
+        checksum_kinds: U32,
         max_attribute_size: U32,
         /// In the reply, how often the target has been started.
         pub instance: U32,
@@ -89,10 +101,13 @@ layouts! {
     }
 }
 
+fn all(features: &[(u64, &str)]) -> U64 {
+    features.iter().fold(0, |all, it| all | it.0).into()
+}
+
 impl ConnectData {
     /// What this stack can do.
     pub fn ours() -> Self {
-        let all = |features: &[(u64, &str)]| features.iter().fold(0, |all, it| all | it.0).into();
         Self {
             flags: all(&FEATURES),
             version: VERSION.into(),
@@ -103,26 +118,53 @@ impl ConnectData {
         }
     }
 
+    /// The same towards an object target, which is asked to promise space for `bytes`.
+    pub(crate) fn for_objects(self, bytes: u32) -> Self {
+        let flags = self.flags | all(&OBJECT_FEATURES);
+        Self { flags, grant: bytes.into(), checksum_kinds: CHECKSUM_KINDS.into(), ..self }
+    }
+
     /// The answer of a target that allows `max_changes` in flight, and perhaps to go without pings.
     pub(crate) fn answer(&self, instance: u32, max_changes: u16, is_pingless: bool) -> Self {
         let mut agreed = Self { version: VERSION.into(), ..self.in_common() };
         (agreed.instance, agreed.max_changes) = (instance.into(), max_changes.into());
         // No target can register with ours, with a list of NIDs or without.
-        agreed.flags = (agreed.flags & !NID_LISTS) | (self.flags & TARGET_FEATURES);
+        agreed.flags =
+            (agreed.flags & !NID_LISTS & !all(&OBJECT_FEATURES)) | (self.flags & TARGET_FEATURES);
         if !is_pingless || !agreed.has_extensions() {
             agreed.flags &= !PINGLESS;
         }
         agreed
     }
 
-    /// Whether the client caches only as much as the target has promised it space for.
-    pub(crate) fn wants_grant(&self) -> bool {
-        self.flags.get() & GRANTS != 0
+    /// The space in bytes that a client wants to be promised, or that it is, with its unwritten data.
+    pub fn grant(&self) -> Option<u32> {
+        (self.flags.get() & GRANTS != 0).then_some(self.grant.get())
     }
 
-    /// The same answer, which promises space for `bytes`.
+    /// The same answer from an object target, which promises space for `bytes`.
     pub(crate) fn with_grant(self, bytes: u32) -> Self {
-        Self { flags: self.flags | GRANTS, grant: bytes.into(), ..self }
+        let checksums = if self.checksum_kinds == 0 { 0 } else { CHECKSUMS };
+        Self { flags: self.flags | GRANTS | checksums, grant: bytes.into(), ..self }
+    }
+
+    /// The kinds of checksum that may be used, the fastest last. Adler-32 needs no agreement.
+    pub fn checksums(&self) -> impl Iterator<Item = Checksum> {
+        let kinds = match self.checksum_kinds.get() {
+            0 => 1 << Checksum::Adler as u32,
+            kinds => kinds,
+        };
+        Checksum::ALL.into_iter().filter(move |&kind| kinds & (1 << kind as u32) != 0)
+    }
+
+    /// The size beyond which the target refuses writes.
+    pub fn max_object_size(&self) -> u64 {
+        let has_limit = self.flags.get() & MAX_OBJECT_SIZE != 0 && self.max_object_size != 0;
+        if has_limit {
+            self.max_object_size.get()
+        } else {
+            u64::MAX
+        }
     }
 
     /// What both this stack and the sender of `self` can do.
@@ -132,14 +174,25 @@ impl ConnectData {
         let more_flags = if has(MORE_FLAGS) { self.more_flags & ours.more_flags } else { 0.into() };
         let bulk_size =
             if has(BULK_SIZE) { self.bulk_size.min(ours.bulk_size) } else { ours.bulk_size };
-        let Self { version, instance, max_changes, .. } = *self;
-        let flags = self.flags & ours.flags;
-        Self { flags, more_flags, bulk_size, version, instance, max_changes, ..ours }
+        let kinds = if has(CHECKSUMS) { self.checksum_kinds.get() & CHECKSUM_KINDS } else { 0 };
+        Self {
+            flags: self.flags & (ours.flags | all(&OBJECT_FEATURES)),
+            more_flags,
+            bulk_size,
+            version: self.version,
+            instance: self.instance,
+            max_changes: self.max_changes,
+            grant: self.grant,
+            checksum_kinds: kinds.into(),
+            max_object_size: self.max_object_size,
+            ..ours
+        }
     }
 
     /// The names of the features.
     pub fn names(&self) -> impl Iterator<Item = &'static str> + '_ {
-        let first = FEATURES.iter().filter(|it| self.flags.get() & it.0 != 0);
+        let first =
+            FEATURES.iter().chain(&OBJECT_FEATURES).filter(|it| self.flags.get() & it.0 != 0);
         first
             .chain(MORE_FEATURES.iter().filter(|it| self.more_flags.get() & it.0 != 0))
             .map(|it| it.1)

@@ -2,14 +2,15 @@
 
 //! The requests of an object target, which its server and its client share.
 
-use super::{Message, Segments};
+mod io;
+
+pub use io::{IoExtent, IoFlags, IoObject, IoRequest};
+
+use super::mds::Fid;
 use crate::Channel;
-use libcfs::prelude::*;
-use lnet::{layouts, MAX_PAYLOAD};
-use zerocopy::{
-    little_endian::{I64, U32, U64},
-    FromBytes,
-};
+use libcfs::{checksum::Checksum, prelude::*};
+use lnet::layouts;
+use zerocopy::little_endian::{I64, U32, U64};
 
 /// Everything but reads and writes.
 pub const REQUESTS: Channel = Channel { request_portal: 28, reply_portal: 4 };
@@ -21,15 +22,14 @@ pub const STATFS: Channel = Channel { request_portal: 7, reply_portal: 4 };
 /// The data of reads and writes.
 pub const BULK_PORTAL: u32 = 8;
 
-/// In an extent: the client has no lock, so the target is to take one.
-const SERVER_LOCK: u32 = 0x200;
-
-/// The same among the flags of a truncate.
-const TRUNCATE_WITHOUT_LOCK: u32 = 0x800;
-/// In an extent: it takes space that the target has promised.
-const FROM_GRANT: u32 = 0x20;
-/// Among the flags of a read or a write: the kind of its checksum.
-const ADLER: u32 = 0x2000;
+/// Among the flags of a truncate: the client has no lock, so the target is to take one.
+const WITHOUT_LOCK: u32 = 0x800;
+/// Among the flags of a read or a write: the kind of its checksum, as a number.
+const CHECKSUM_KIND: u32 = 0xf000;
+/// There too: an earlier request has had this data, and has used its grant.
+const REPEATED: u32 = 0x8_0000;
+/// Among the flags of the reply to a write, for the user, the group and the project.
+const OVER_QUOTA: [u32; 3] = [0x100, 0x200, 0x80];
 /// Among the flags of a write: its data is in the request, and there is no bulk transfer.
 const INLINE: u32 = 0x40_0000;
 
@@ -38,10 +38,15 @@ const VALID_ID: u64 = 1;
 const VALID_TIMES: [u64; 3] = [1 << 2, 1 << 1, 1 << 3];
 const VALID_SIZE: u64 = 1 << 4;
 const VALID_BLOCKS: u64 = 1 << 5;
+const VALID_OWNERS: u64 = (1 << 9) | (1 << 10) | (1 << 56);
 const VALID_FLAGS: u64 = 1 << 11;
 const VALID_CHECKSUM: u64 = 1 << 20;
 const VALID_SEQUENCE: u64 = 1 << 24;
+const VALID_PARENT: u64 = 1 << 25;
 const VALID_GRANT: u64 = 1 << 27;
+const VALID_LAYOUT: u64 = 1 << 55;
+/// In the order of [`OVER_QUOTA`].
+const VALID_QUOTAS: [u64; 3] = [1 << 29, 1 << 30, 1 << 22];
 
 layouts! {
     /// Names an object.
@@ -67,26 +72,22 @@ layouts! {
         checksum: U32,
         parent_object: U32,
         grant_dropped: U32,
-        rest: [U64; 12],
-    }
-
-    /// The object of a read or write, and how many extents follow.
-    pub struct IoObject {
-        id: RawObjectId,
-        /// The number of bulk transfers less one, in the upper half.
-        transfers: U32,
-        extent_count: U32,
-    }
-
-    /// One extent of a read or write.
-    pub struct IoExtent {
-        /// Its first byte.
-        pub offset: U64,
-        /// Its length.
-        pub len: U32,
-        flags: U32,
+        io_epoch: U64,
+        stripe_index: U32,
+        parent_version: U32,
+        handle: U64,
+        stripe_size: U32,
+        stripe_count: U32,
+        component_extent: [U64; 2],
+        component_id: U32,
+        layout_version: U32,
+        unused: [U64; 2],
+        project: U32,
+        reserved: [U32; 5],
     }
 }
+
+const _: () = assert!(size_of::<Attributes>() == 208);
 
 /// Names an object within its target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -139,6 +140,31 @@ pub struct GrantReport {
     pub wanted: u32,
     /// What it has used for data that it will not send after all.
     pub dropped: u32,
+    /// What it has used for data that it has yet to write.
+    pub dirty: u64,
+}
+
+/// The user, the group and the project whose quotas a file counts against.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Owners(pub [u32; 3]);
+
+/// The file that an object belongs to. Lustre stores this with the object, to repair layouts from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Parent {
+    /// The file.
+    pub fid: Fid,
+    /// Its owners, which a new object takes over for good.
+    pub owners: Owners,
+    /// The object's place in its component.
+    pub stripe_index: u32,
+    /// The bytes that it gets in each turn.
+    pub stripe_size: u32,
+    /// The objects in the component.
+    pub stripe_count: u32,
+}
+
+fn flag_of(kind: Checksum) -> u32 {
+    0x1000 << kind as u32
 }
 
 impl Attributes {
@@ -176,13 +202,62 @@ impl Attributes {
 
     /// Whether the client of a truncate has no lock.
     pub fn is_without_lock(&self) -> bool {
-        self.has_flag(TRUNCATE_WITHOUT_LOCK)
+        self.has_flag(WITHOUT_LOCK)
+    }
+
+    /// The same for such a truncate.
+    pub fn without_lock(self) -> Self {
+        self.with_flags(WITHOUT_LOCK)
+    }
+
+    /// The same for a write that is sent anew after a failure.
+    pub fn repeated(self) -> Self {
+        self.with_flags(REPEATED)
+    }
+
+    /// The same for a write or a truncate of an object of `parent`.
+    pub fn with_parent(mut self, parent: Parent) -> Self {
+        let [sequence, rest] = parent.fid.words();
+        let Owners([uid, gid, project]) = parent.owners;
+        self.valid |= VALID_OWNERS | VALID_PARENT | VALID_LAYOUT;
+        (self.owners, self.project) = ([uid.into(), gid.into()], project.into());
+        self.parent_sequence.set(sequence);
+        self.parent_object.set(rest as u32);
+        self.parent_version.set((rest >> 32) as u32);
+        self.stripe_index.set(parent.stripe_index);
+        self.stripe_size.set(parent.stripe_size);
+        self.stripe_count.set(parent.stripe_count);
+        self
+    }
+
+    /// In the reply to a write: whether each of the [`Owners`] is near its limit, if it says.
+    pub fn over_quota(&self) -> [Option<bool>; 3] {
+        [0, 1, 2].map(|kind| self.has(VALID_QUOTAS[kind]).then(|| self.has_flag(OVER_QUOTA[kind])))
     }
 
     /// What the client of a read or a write says of its grant, if anything.
     pub fn grant_report(&self) -> Option<GrantReport> {
-        let (wanted, dropped) = (self.grant_wanted.get(), self.grant_dropped.get());
-        self.has(VALID_GRANT).then_some(GrantReport { unused: self.grant.get(), wanted, dropped })
+        self.has(VALID_GRANT).then_some(GrantReport {
+            unused: self.grant.get(),
+            wanted: self.grant_wanted.get(),
+            dropped: self.grant_dropped.get(),
+            dirty: self.blocks.get(),
+        })
+    }
+
+    /// The same in a request that says so.
+    pub fn with_grant_report(mut self, report: GrantReport) -> Self {
+        self.valid |= VALID_GRANT | VALID_BLOCKS;
+        self.grant.set(report.unused);
+        self.grant_wanted.set(report.wanted);
+        self.grant_dropped.set(report.dropped);
+        self.blocks.set(report.dirty);
+        self
+    }
+
+    /// How many more bytes this reply promises.
+    pub fn added_grant(&self) -> u64 {
+        self.grant_report().map_or(0, |report| report.unused)
     }
 
     /// The same in a reply that promises `bytes` more.
@@ -190,15 +265,28 @@ impl Attributes {
         Self { valid: self.valid | VALID_GRANT, grant: bytes.into(), ..self }
     }
 
-    /// Whether the client of a read or a write will compare the checksum of its data with the reply's.
-    pub fn wants_checksum(&self) -> bool {
-        self.has(VALID_CHECKSUM)
+    /// The checksum of the data, if there is one. In a request to read, only the kind counts.
+    pub fn checksum(&self) -> Result<Option<(Checksum, u32)>> {
+        if !self.has(VALID_CHECKSUM) {
+            return Ok(None);
+        }
+        let number = if self.has(VALID_FLAGS) { self.flags.get() & CHECKSUM_KIND } else { 0 };
+        let kind = match number {
+            // A peer that has agreed to no kind has only this one.
+            0 => Checksum::Adler,
+            _ => *Checksum::ALL.iter().find(|&&it| flag_of(it) == number).ok_or(EPROTO)?,
+        };
+        Ok(Some((kind, self.checksum.get())))
     }
 
-    /// The same in a reply whose data has the Adler-32 `sum`. Other kinds have to be agreed on.
-    pub fn with_checksum(self, sum: u32) -> Self {
-        let valid = self.valid | VALID_CHECKSUM | VALID_FLAGS;
-        Self { valid, flags: self.flags | ADLER, checksum: sum.into(), ..self }
+    /// The same with the `sum` of a `kind`.
+    pub fn with_checksum(self, kind: Checksum, sum: u32) -> Self {
+        let valid = self.valid | VALID_CHECKSUM;
+        Self { valid, checksum: sum.into(), ..self }.with_flags(flag_of(kind))
+    }
+
+    fn with_flags(self, flags: u32) -> Self {
+        Self { valid: self.valid | VALID_FLAGS, flags: self.flags | flags, ..self }
     }
 
     fn has(&self, valid: u64) -> bool {
@@ -212,102 +300,5 @@ impl Attributes {
     /// The object.
     pub fn object(&self) -> ObjectId {
         ObjectId(self.id.words.map(U64::get))
-    }
-}
-
-impl IoExtent {
-    /// `len` bytes from `offset` on.
-    pub fn new(offset: u64, len: u32) -> Self {
-        Self { offset: offset.into(), len: len.into(), flags: 0.into() }
-    }
-
-    /// Whether it takes space that the target has promised.
-    pub fn is_from_grant(&self) -> bool {
-        self.flags.get() & FROM_GRANT != 0
-    }
-
-    /// The same bytes, for a client that has no lock on them.
-    pub fn without_lock(self) -> Self {
-        Self { flags: self.flags | SERVER_LOCK, ..self }
-    }
-}
-
-/// The segments of a read or a write. Its extents ascend, do not overlap, and fit one transfer.
-pub struct IoRequest<'a> {
-    /// The object.
-    pub object: ObjectId,
-    /// Where the bytes of the bulk transfer belong.
-    pub extents: &'a [IoExtent],
-}
-
-impl<'a> IoRequest<'a> {
-    /// The most extents in one request.
-    pub const MAX_EXTENTS: usize = 256;
-    /// The most bytes that a write brings along in its request.
-    pub const MAX_INLINE: usize = 8192;
-
-    /// Checks a request from a peer.
-    pub fn decode(message: &'a Message) -> Result<Self> {
-        let (attributes, object): (Attributes, IoObject) = (message.field(0)?, message.field(1)?);
-        let extents = <[IoExtent]>::ref_from_bytes(message.segment(2)?).or(Err(EPROTO))?;
-        let ascending = extents.iter().try_fold(0, |end, extent| {
-            let (offset, len) = (extent.offset.get(), extent.len.get());
-            // The last page is read whole, although no object has its last byte.
-            let next_end = offset.checked_add(len.into()).filter(|&end| end <= 1 << 63);
-            next_end.filter(|_| offset >= end && len > 0)
-        });
-        let request = Self { object: attributes.object(), extents };
-        let is_valid = (1..=Self::MAX_EXTENTS).contains(&extents.len())
-            && extents.len() == object.extent_count.get() as usize
-            && ascending.is_some()
-            && request.data_len() <= MAX_PAYLOAD;
-        is_valid.then_some(request).ok_or(EPROTO)
-    }
-
-    /// The segments as they travel. The two empty ones are for a capability and for inline data.
-    pub fn encode(&self) -> Result<Segments> {
-        self.encode_with(Times::default())
-    }
-
-    /// The same for a write that gives the object `times`.
-    pub fn encode_with(&self, times: Times) -> Result<Segments> {
-        self.encode_inline(times, &[])
-    }
-
-    /// The same for a write that brings its `data` along, unless that is empty.
-    pub fn encode_inline(&self, times: Times, data: &[u8]) -> Result<Segments> {
-        let extent_count = (self.extents.len() as u32).into();
-        let mut attributes = Attributes::naming(self.object).with_times(times);
-        if !data.is_empty() {
-            attributes.valid |= VALID_FLAGS;
-            attributes.flags |= INLINE;
-        }
-        let object = IoObject { id: attributes.id, transfers: 0.into(), extent_count };
-        Segments::of(&attributes)?.and(&object)?.and(self.extents)?.and(b"")?.and(data)
-    }
-
-    /// The data that this write has brought along in `message`, if it says that it has.
-    pub fn inline_data(&self, message: &'a Message) -> Result<Option<&'a [u8]>> {
-        if !message.field::<Attributes>(0)?.has_flag(INLINE) {
-            return Ok(None);
-        }
-        let data = message.segment(4)?;
-        (data.len() == self.data_len()).then_some(Some(data)).ok_or(EPROTO)
-    }
-
-    /// Whether the client has no lock.
-    pub fn is_without_lock(&self) -> bool {
-        self.extents.iter().any(|extent| extent.flags.get() & SERVER_LOCK != 0)
-    }
-
-    /// The first and the last byte.
-    pub fn span(&self) -> (u64, u64) {
-        let last = |extent: &IoExtent| extent.offset.get() + u64::from(extent.len.get()) - 1;
-        (self.extents.first().map_or(0, |it| it.offset.get()), self.extents.last().map_or(0, last))
-    }
-
-    /// The bytes in all extents.
-    pub fn data_len(&self) -> usize {
-        self.extents.iter().map(|extent| extent.len.get() as usize).sum()
     }
 }

@@ -34,6 +34,7 @@ pub(super) struct State {
     pub(super) has_events: Cell<bool>,
     pub(super) is_crashing: Cell<bool>,
     pub(super) is_frozen: Cell<bool>,
+    pub(super) memory_pressure: Cell<u8>,
     pub(super) parameters: RefCell<Vec<(TypeId, Arc<dyn Any + Send + Sync>)>>,
     pub(super) id: usize,
     pub(super) catalogue: &'static [&'static ModuleInfo],
@@ -70,6 +71,7 @@ impl State {
             has_events: Cell::new(false),
             is_crashing: Cell::new(false),
             is_frozen: Cell::new(false),
+            memory_pressure: Cell::new(0),
             log: RefCell::default(),
         })
     }
@@ -180,6 +182,11 @@ impl Machine {
             world::with(|world| world.tasks.release_held());
         }
         was_frozen
+    }
+
+    /// Has reclaim take a clean page, before it is used again, in `percent` of all cases.
+    pub fn set_memory_pressure(&self, percent: u8) {
+        self.0.memory_pressure.set(percent);
     }
 
     /// Limits what each of its interfaces carries, in both directions together.

@@ -41,6 +41,16 @@ pub fn crc32c(bytes: &[u8]) -> u32 {
     crc32c::crc32c(bytes)
 }
 
+pub(crate) fn extend_crc32c(sum: u32, bytes: &[u8]) -> u32 {
+    crc32c::crc32c_append(sum, bytes)
+}
+
+pub(crate) fn extend_adler32(sum: u32, bytes: &[u8]) -> u32 {
+    let mut adler = adler2::Adler32::from_checksum(sum);
+    adler.write_slice(bytes);
+    adler.checksum()
+}
+
 pub(crate) fn print(_: Level, text: fmt::Arguments<'_>) {
     machine::current().print(text.to_string());
 }

@@ -38,8 +38,19 @@ pub fn crc32_le(seed: u32, bytes: &[u8]) -> u32 {
 
 /// The standard CRC-32C of `bytes`.
 pub fn crc32c(bytes: &[u8]) -> u32 {
+    extend_crc32c(0, bytes)
+}
+
+pub(crate) fn extend_crc32c(sum: u32, bytes: &[u8]) -> u32 {
     // SAFETY: The pointer and the length are those of a slice.
-    !unsafe { extra::crc32c(!0, bytes.as_ptr().cast(), bytes.len()) }
+    !unsafe { extra::crc32c(!sum, bytes.as_ptr().cast(), bytes.len()) }
+}
+
+pub(crate) fn extend_adler32(sum: u32, bytes: &[u8]) -> u32 {
+    bytes.chunks(u32::MAX as usize).fold(sum, |sum, part| {
+        // SAFETY: The pointer and the length are those of a slice.
+        unsafe { extra::zlib_adler32(sum as usize, part.as_ptr(), part.len() as u32) as u32 }
+    })
 }
 
 /// Unlike `pr_info!`, this puts no module name before Lustre's own prefix.

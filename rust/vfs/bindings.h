@@ -2,6 +2,7 @@
 /* The headers that declare what bindings.flags asks for. */
 
 #include <linux/cacheflush.h>
+#include <linux/fadvise.h>
 #include <linux/filelock.h>
 #include <linux/fs_context.h>
 #include <linux/namei.h>
@@ -12,8 +13,6 @@
 
 /* bindgen cannot evaluate these macros. */
 static const unsigned int VFS_FGP_LOCK = FGP_LOCK;
-static const unsigned int VFS_FGP_CREAT = FGP_CREAT;
-static const unsigned int VFS_FGP_ACCESSED = FGP_ACCESSED;
 static const unsigned int VFS_FMODE_READ = FMODE_READ;
 static const unsigned int VFS_FMODE_WRITE = FMODE_WRITE;
 static const unsigned int VFS_FMODE_EXEC = __FMODE_EXEC;
@@ -25,5 +24,4 @@ static const unsigned int VFS_LOOKUP_RCU = LOOKUP_RCU;
 static const unsigned int VFS_LOOKUP_PARENT = LOOKUP_PARENT;
 static const unsigned int VFS_LOOKUP_DIRECTORY = LOOKUP_DIRECTORY;
 static const unsigned int VFS_LOOKUP_OPEN = LOOKUP_OPEN;
-static const unsigned int VFS_XA_PRESENT = XA_PRESENT;
 static const unsigned int VFS_FL_SLEEP = FL_SLEEP;

@@ -14,7 +14,6 @@ mod locks;
 mod mapping;
 mod mount;
 mod names;
-mod page_cache;
 mod xattr;
 
 /// The bindings that `bindings.flags` lists, over those of the `kernel` crate.
@@ -34,12 +33,14 @@ pub use locks::{Lock, LockKind, LockOps};
 pub use mapping::MappingOps;
 pub use mount::{MountOps, Registration, Space};
 pub use names::{Creation, NameOps, Opened, Purpose};
-pub use page_cache::{Folio, PageCache, Pages};
 pub use xattr::XattrOps;
 
 use core::ptr;
 use kernel::ffi::c_int;
-use libcfs::prelude::*;
+use libcfs::{
+    page_cache::{Folio, PageCache},
+    prelude::*,
+};
 
 /// A mounted file system, and what it keeps for the objects of the VFS.
 pub trait Types: Sized + Send + Sync + 'static {

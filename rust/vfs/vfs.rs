@@ -1,22 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VFS and the page cache, for a file system whose data and names are on other machines.
+//! The VFS, for a file system whose data and names are on other machines.
 //!
 //! It is a crate of its own, linked into the module that uses it. The simulator has no system calls,
-//! so the `host` side is only a page cache.
+//! and so no twin of this.
 //!
 //! The file system fills the page cache itself, with pages that it has already fetched. A folio is
 //! therefore locked only while bytes are copied, and emptying the cache never waits for the network.
-//! The locks nest in this order: `mmap_lock`, the file system's own, [`PageCache::lock`], a folio's.
+//! The locks nest in this order: `mmap_lock`, the file system's own, the `PageCache`'s, a folio's.
 
-#[cfg(not(kernel))]
-mod host;
-#[cfg(kernel)]
+#![cfg(kernel)]
+
 mod linux;
 
-#[cfg(not(kernel))]
-pub use host::*;
-#[cfg(kernel)]
 pub use linux::*;
 
 use core::{

@@ -53,6 +53,7 @@ mod tests {
 
     #[test]
     fn nodes_outlive_damaged_traffic() {
+        assert!((0..site::NETS.len() as u8).all(|net| !traffic::run(&[net])));
         on_seeded_input(traffic::run, 100);
     }
 

@@ -101,7 +101,10 @@ pub(crate) fn assert_unloads(machine: &Machine) {
     assert_eq!(census, "timers=0 pages=0 sockets=0\n");
 }
 
-/// Whether anything in its log is an error.
+/// Whether anything in its log is an error, but for `ENOTCONN`, which any restart can cause.
 pub(crate) fn has_complained(machine: &Machine) -> bool {
-    machine.take_log().iter().any(|(_, line)| line.contains("Error"))
+    machine
+        .take_log()
+        .iter()
+        .any(|(_, line)| line.contains("Error") && !line.ends_with("rc = -107"))
 }

@@ -89,7 +89,7 @@ fn bulk_and_faults(lab: &Lab) -> Result<()> {
     lab.rig.set_isolated(&server, true);
     client
         .wait_for("lctl ping 10.0.0.1@o2ib 1 || true; rdma resource show cm_id | grep -v LISTEN")?;
-    unload(&mut client, "lustre_workload mdc osc")
+    unload(&mut client, "lustre_workload lov mdc osc")
 }
 
 fn lustre_and_ours_ping_each_other(lab: &Lab) -> Result<()> {

@@ -34,5 +34,5 @@ fn over_gni_and_tcp(lab: &Lab) -> Result<()> {
     lab.rig.set_isolated(&router, true);
     unload(&mut router, "lctl network down; rmmod kgnilnd ksocklnd lnet")?;
     unload(&mut server, "rmmod ost tgt osd ldlm ptlrpc ksocklnd lnet")?;
-    unload(&mut client, "rmmod lustre_workload mdc osc ldlm ptlrpc kgnilnd ksocklnd lnet")
+    unload(&mut client, "rmmod lustre_workload lov mdc osc ldlm ptlrpc kgnilnd ksocklnd lnet")
 }

@@ -10,6 +10,7 @@ mod simulated {
     mod admin;
     mod cache;
     mod checker;
+    mod checksums;
     mod contention;
     mod failover;
     mod foreign;
@@ -31,6 +32,7 @@ mod simulated {
     mod scenario_files;
     mod scenarios;
     mod shortcuts;
+    mod space;
     mod status_files;
     mod striping;
     mod sweep;

@@ -5,7 +5,7 @@
 # shellcheck source=/dev/null
 . ../kselftest/ktap_helpers.sh
 
-OUR_MODULES='^(libcfs|lnet|lnet_load|k[a-z0-9]+lnd|obdclass|ptlrpc|ldlm|osd|tgt|ost|osc|mdt|mdc|mgc|mgs|lustre|lustre_workload) '
+OUR_MODULES='^(libcfs|lnet|lnet_load|k[a-z0-9]+lnd|obdclass|ptlrpc|ldlm|osd|tgt|ost|osc|lov|mdt|mdc|mgc|mgs|lustre|lustre_workload) '
 EVENTS=/tmp/events
 
 fail() {
@@ -78,7 +78,7 @@ unload_all() {
 	local module
 	[ ! -d /sys/module/lustre ] || lustre-lab down || return
 	[ ! -d /sys/module/lnet ] || [ -d /sys/module/ptlrpc ] || lctl network down >/dev/null
-	for module in lustre lustre_workload mgs mgc mdc mdt osc ost tgt osd ldlm ptlrpc obdclass lnet_load kgnilnd ko2iblnd ksocklnd lnet; do
+	for module in lustre lustre_workload lov mgs mgc mdc mdt osc ost tgt osd ldlm ptlrpc obdclass lnet_load kgnilnd ko2iblnd ksocklnd lnet; do
 		[ ! -d /sys/module/$module ] || rmmod $module || return
 	done
 	[ -d /sys/module/libcfs ] || return 0

@@ -12,7 +12,8 @@ share_an_extent() {
 test_each_kind_of_ast_is_resent_when_it_is_lost() {
 	modprobe ptlrpc at_max=2
 	start_file_system a-osc b-osc
-	lctl set_param 'drop_rules=add 0 opcode=LDLM_BL_CALLBACK message=request count=1' \
+	lctl set_param 'ldlm.namespaces.*.grant_wait_ms=0' \
+		'drop_rules=add 0 opcode=LDLM_BL_CALLBACK message=request count=1' \
 		'drop_rules=add 1 opcode=LDLM_CP_CALLBACK message=request count=1' \
 		'drop_rules=add 2 opcode=LDLM_GL_CALLBACK message=request count=1'
 	probe 0 a-osc/9 write 2 1 7

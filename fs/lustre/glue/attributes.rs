@@ -3,15 +3,15 @@
 //! `stat`, and changes of attributes.
 
 use super::{credentials, credentials_for, file::RemoteOpen, node, stale_if_gone, Inode, Mount};
-use crate::data::TRANSFER;
 use libcfs::prelude::*;
+use lov::{NO_LAYOUT, TRANSFER};
 use osc::{Modified, Usage};
 use ptlrpc::wire::mds::{
     self,
     intent::{flags, Lookup, Subject},
     mode, AttributeChanges, Credentials, NewTime,
 };
-use vfs::{at_once, without_reclaim, AttributeOps, Changes, Status, Time};
+use vfs::{at_once, AttributeOps, Changes, Status, Time};
 
 /// Brings `inode` up to date, but for a regular file's size. Without `wants_all`, only its owners
 /// and its mode are sure to be.
@@ -37,18 +37,14 @@ fn fetch_unless_gone(inode: &Inode, wants_all: bool) -> Result<Option<mds::Inode
 }
 
 fn truncate(inode: &Inode, size: u64) -> Result {
-    let data = match node::data_of(inode)? {
-        Some(data) => data,
-        None if size == 0 => return Ok(()),
-        // An open for writing gives it a layout.
-        None => {
-            let open = RemoteOpen::by_fid(inode, flags::WRITE)?;
-            let data = node::adopt(inode, &open.inode().layout);
-            open.close(inode.mount());
-            data?.ok_or(ENOSPC)?
+    let truncate = || node::run(inode, |data| async move { data.truncate(size).await });
+    match truncate() {
+        Err(NO_LAYOUT) => {
+            RemoteOpen::by_fid(inode, flags::WRITE)?.close(inode.mount());
+            truncate().map_err(|error| if error == NO_LAYOUT { ENOSPC } else { error })?
         }
-    };
-    inode.mount().run(|| async move { data.truncate(size).await })?;
+        outcome => outcome?,
+    }
     inode.set_size(size, 0);
     Ok(())
 }
@@ -66,14 +62,13 @@ impl AttributeOps for Mount {
         if !wants_size || mode & mode::KIND != mode::REGULAR {
             return Ok(Status { size: None, mtime, ctime });
         }
-        let usage = match node::adopt(inode, &layout)? {
-            None => Usage::default(),
-            Some(data) => match at_once(data.known_usage()).flatten() {
+        let usage = match inode.node().data() {
+            None if layout.is_empty() => Usage::default(),
+            data => match data.and_then(|data| at_once(data.known_usage()).flatten()) {
                 Some(usage) => usage,
-                None => inode.mount().run(|| async move { data.usage().await })?,
+                None => node::run(inode, |data| async move { data.usage().await })?,
             },
         };
-        inode.node().data().inspect(|data| without_reclaim(|| data.note_size(usage.size)));
         inode.set_size(usage.size, usage.sectors);
         // Writes do not pass the metadata target, whose `ctime` also moves with the mode and the links.
         let written = usage.modified;
@@ -101,10 +96,8 @@ impl AttributeOps for Mount {
         if changed.kind() == mode::REGULAR
             && mtime.is_some_and(|it| size.is_none() || it != NewTime::Now)
         {
-            if let Some(data) = node::data_of(inode)? {
-                let modified = Modified { ctime: changed.ctime, mtime: changed.mtime };
-                mount.run(|| async move { data.set_modified(modified).await })?;
-            }
+            let modified = Modified { ctime: changed.ctime, mtime: changed.mtime };
+            node::run(inode, |data| async move { data.set_modified(modified).await })?;
         }
         Ok(())
     }

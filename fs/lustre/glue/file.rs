@@ -3,13 +3,11 @@
 //! Opening, syncing and closing files, and listing directories.
 
 use super::{credentials_for, locks, node, stale_if_gone, Inode, Mount};
-use crate::{
-    listing::{Cursor, END},
-    losses::Told,
-    read_ahead::ReadAhead,
-};
+use crate::listing::{Cursor, END};
 use libcfs::{prelude::*, task::Spawner};
+use lov::ReadAhead;
 use mdc::OpenFile;
+use osc::Told;
 use ptlrpc::{
     wire::mds::{self, directory::ReadRequest, intent::flags, mode, Credentials},
     Epoch,
@@ -118,7 +116,7 @@ impl FileOps for Mount {
         };
         if let Some(remote) = &remote {
             node::update(inode, &remote.inode.attributes)?;
-            node::adopt(inode, &remote.inode.layout)?;
+            node::data_of(inode)?.check_layout(&remote.inode.layout)?;
         }
         let losses = &inode.node().losses;
         let progress = new_mutex!(Progress {
@@ -142,9 +140,9 @@ impl FileOps for Mount {
     }
 
     fn release(inode: &Inode, open: Open) {
-        if open.writes {
+        if let Some(data) = inode.node().data().filter(|_| open.writes) {
             // Nothing keeps the inode for the sake of its pages if it has no links.
-            without_reclaim(|| inode.node().cache.lock().write_back(0..=u64::MAX));
+            without_reclaim(|| data.cache.hand_back());
         }
         let owners = core::mem::take(&mut open.progress.lock().lock_owners);
         owners.into_iter().for_each(|owner| locks::release(inode, owner));

@@ -3,21 +3,23 @@
 //! Moving data between processes and a file.
 
 use super::{file::Open, node, Inode, Mount};
-use crate::{
-    data::{Caching, FileData, Frame, Hold, Passage, TRANSFER},
-    read_ahead,
-};
+use crate::params::Params;
 use core::ops::Range;
 use libcfs::{
     payload::{Buffer, Page, Payload, PAGE_SIZE},
     prelude::*,
 };
-use vfs::{at_once, without_reclaim, Destination, IoOps, MappingOps, Placement, Source};
+use lov::{File, Hold, Manner, Passage, NO_LAYOUT, TRANSFER};
+use osc::{Caching, Frame};
+use vfs::{at_once, without_reclaim, Caller, Destination, IoOps, MappingOps, Placement, Source};
 
 /// The most bytes of a system call that are in flight at once.
 const BATCH: u64 = 4 * TRANSFER;
 /// The most bytes of an append that are sure to stay together.
 const APPEND_BATCH: u64 = 16 * TRANSFER;
+/// The parts of the node's memory that one read-ahead may fill, and one that a program has asked for.
+const READ_AHEAD_SHARE: u64 = 32;
+const PREFETCH_SHARE: u64 = 4;
 
 fn caching(is_direct: bool) -> Caching {
     if is_direct {
@@ -27,9 +29,14 @@ fn caching(is_direct: bool) -> Caching {
     }
 }
 
-fn read_ahead_of(open: &Open, data: &Arc<FileData>, bytes: Range<u64>) {
-    let ahead = open.progress.lock().read_ahead.after(bytes, read_ahead::limit());
-    ahead.into_iter().for_each(|ahead| without_reclaim(|| FileData::read_ahead(data, ahead)));
+fn read_ahead_of(open: &Open, data: &File, bytes: Range<u64>) {
+    let wanted = u64::from(Params::get().max_read_ahead_per_file_mb.get()) << 20;
+    let limit = wanted.min(libcfs::total_memory() / READ_AHEAD_SHARE);
+    let ahead = open.progress.lock().read_ahead.after(bytes, limit);
+    if let Some(ahead) = ahead {
+        data.cache.pages.charge_to_caller();
+        without_reclaim(|| data.read_ahead(ahead));
+    }
 }
 
 fn deliver(passage: &Passage, destination: &mut Destination<'_>) -> Result {
@@ -60,7 +67,7 @@ impl IoOps for Mount {
         destination: &mut Destination<'_>,
         is_direct: bool,
     ) -> Result {
-        let Some(data) = node::data_of(inode)? else { return Ok(()) };
+        let data = node::data_of(inode)?;
         while destination.room() > 0 {
             let room = destination.room();
             let bytes = position..position + (room as u64).min(BATCH - position % TRANSFER);
@@ -69,26 +76,20 @@ impl IoOps for Mount {
             let fetched = match cached {
                 Some(_) => Vec::new(),
                 None => {
-                    let data = data.clone();
-                    inode
-                        .mount()
-                        .run(|| async move { data.read(bytes, caching(is_direct)).await })?
+                    data.cache.pages.charge_to_caller();
+                    node::run(inode, |data| {
+                        let bytes = bytes.clone();
+                        async move { data.read(bytes, caching(is_direct)).await }
+                    })?
                 }
             };
             let mut is_last = false;
             for passage in cached.iter().chain(&fetched) {
                 deliver(passage, destination)?;
                 is_last = passage.is_last;
-                if is_last {
-                    break;
-                }
             }
             let end = position + (room - destination.room()) as u64;
-            if end == position {
-                break;
-            }
-            without_reclaim(|| data.note_size(end));
-            if is_last {
+            if end == position || is_last {
                 break;
             }
             if !is_direct {
@@ -106,45 +107,76 @@ impl IoOps for Mount {
         source: &mut Source<'_>,
         is_direct: bool,
     ) -> Result {
-        // A file has no layout if there was no object target when it was opened.
-        let (data, caching) = (node::data_of(inode)?.ok_or(ENOSPC)?, caching(is_direct));
+        let manner =
+            Manner { caching: caching(is_direct), may_exceed_quota: Caller::may_exceed_quota() };
+        node::data_of(inode)?.cache.pages.charge_to_caller();
         while source.left() > 0 {
             let Placement { position, appends, .. } = *placement;
             let most = if appends { APPEND_BATCH } else { BATCH - position % TRANSFER };
             let bytes =
                 collect(source, position as usize % PAGE_SIZE, source.left().min(most as usize))?;
-            let (len, data) = (bytes.len(), data.clone());
             // Or it would keep its bytes through an outage, and write them after a later truncate.
-            let start = inode.mount().run_until_killed(|| async move {
-                match appends {
-                    true => FileData::append(&data, bytes, caching).await,
-                    false => data.write(position, bytes, caching).await.map(|()| position),
-                }
-            })?;
-            (placement.position, placement.written) = (start + len as u64, placement.written + len);
-            inode.extend_to(placement.position);
+            let written =
+                node::with_data(inode, |data| {
+                    let bytes = bytes.clone();
+                    inode.mount().run_until_killed(|| async move {
+                        match appends {
+                            true => data.append(bytes, manner).await,
+                            false => Ok(position
+                                ..position + data.write(position, bytes, manner).await? as u64),
+                        }
+                    })
+                });
+            // A file has no layout if there was no object target when it was opened.
+            let written =
+                written.map_err(|error| if error == NO_LAYOUT { ENOSPC } else { error })?;
+            let len = (written.end - written.start) as usize;
+            (placement.position, placement.written) = (written.end, placement.written + len);
+            inode.extend_to(written.end);
+            if len < bytes.len() {
+                break;
+            }
         }
         Ok(())
+    }
+
+    fn prefetch(inode: &Inode, bytes: Range<u64>) -> Result {
+        let data = node::data_of(inode)?;
+        let limit = bytes.start.saturating_add(libcfs::total_memory() / PREFETCH_SHARE);
+        data.cache.pages.charge_to_caller();
+        // It is only advice, so nobody hears of a failure.
+        let prefetch = async move { _ = data.prefetch(bytes.start..bytes.end.min(limit)).await };
+        without_reclaim(|| inode.mount().tasks.spawn(prefetch))
     }
 }
 
 impl MappingOps for Mount {
     type Hold = Hold;
 
+    fn may_map() -> bool {
+        osc::takes_callbacks()
+    }
+
     fn fault(inode: &Inode, open: &Open, index: u64, writes: bool) -> Result<Hold> {
-        let data = node::data_of(inode)?.ok_or(ENODATA)?;
-        let hold = inode.mount().run(|| FileData::fault(data.clone(), index, writes))?;
+        let data = node::data_of(inode)?;
+        let may_exceed_quota = Caller::may_exceed_quota();
+        data.cache.pages.charge_to_caller();
+        let hold =
+            node::run(
+                inode,
+                |data| async move { data.fault(index, writes, may_exceed_quota).await },
+            )?;
         read_ahead_of(open, &data, index * PAGE_SIZE as u64..hold.end());
         inode.extend_to(hold.end());
         Ok(hold)
     }
 
     fn may_dirty(hold: &Hold) -> bool {
-        hold.may_dirty()
+        without_reclaim(|| hold.may_dirty())
     }
 
     fn dirty_len(inode: &Inode, index: u64) -> usize {
-        inode.node().data().map_or(0, |data| data.dirty_len(index))
+        inode.node().data().map_or(0, |data| data.cache.dirty_len(index))
     }
 
     fn take_back(inode: &Inode, index: u64, page: Result<Page>, len: usize) {

@@ -3,11 +3,12 @@
 //! Mounting, and what concerns a mount as a whole.
 
 use super::{node, InodeRef};
-use crate::{losses::LatestLoss, targets::Targets};
+use crate::targets::Targets;
 use core::{ffi::CStr, future::Future};
 use libcfs::{future::all, prelude::*, random_u64, task::Scope, time::within};
 use lnet::Nid;
 use mgc::{Configuration, FileSystemName};
+use osc::LatestLoss;
 use ptlrpc::wire::mds::{query::Statfs, Credentials, MAX_NAME};
 use vfs::{MountOps, Space, SuperBlock};
 

@@ -1,30 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is kept for an inode, and how a regular file comes by its objects.
+//! What is kept for an inode.
 
-use super::{attributes, Inode, InodeRef, Mount};
-use crate::{
-    data::{FileData, Parts},
-    losses::Losses,
+use super::{Inode, InodeRef, Mount};
+use core::{
+    future::Future,
+    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
 };
-use core::sync::atomic::AtomicBool;
-use libcfs::prelude::*;
-use ptlrpc::wire::mds::{mode, Attributes, Fid, Layout};
-use vfs::{without_reclaim, PageCache, SuperBlock};
+use libcfs::{page_cache::PageCache, prelude::*};
+use lov::{File, Source, UNKNOWN_TARGET};
+use osc::{FileCache, Losses};
+use ptlrpc::wire::{
+    mds::{mode, Attributes, Fid},
+    ost::Owners,
+};
+use vfs::{without_reclaim, SuperBlock};
 
 pub(crate) struct Node {
     pub(super) fid: Fid,
-    pub(super) cache: PageCache,
+    pages: PageCache,
     pub(super) losses: Arc<Losses>,
-    /// Its layout and its objects, once they have been needed. They never change.
-    data: Mutex<Option<(Vec<u8>, Arc<FileData>)>>,
+    /// The VFS keeps its other owners.
+    project: AtomicU32,
+    /// The data of a regular file, once that has been needed.
+    data: Mutex<Option<Arc<File>>>,
     /// Spares the close of most files a look for locks to release.
     pub(super) has_had_locks: AtomicBool,
 }
 
 impl Node {
-    pub(super) fn data(&self) -> Option<Arc<FileData>> {
-        self.data.lock().as_ref().map(|(_, data)| data.clone())
+    pub(super) fn data(&self) -> Option<Arc<File>> {
+        self.data.lock().clone()
     }
 }
 
@@ -42,9 +48,9 @@ fn for_vfs(attributes: &Attributes) -> vfs::Attributes {
 /// The inode of the file that has `attributes`.
 pub(super) fn inode_of(mount: &SuperBlock<Mount>, attributes: &Attributes) -> Result<InodeRef> {
     let fid = attributes.fid.if_set().ok_or(EPROTO)?;
-    let inode = mount.inode(fid.number(), number_of(fid), &for_vfs(attributes), |cache| {
+    let inode = mount.inode(fid.number(), number_of(fid), &for_vfs(attributes), |pages| {
         let (losses, data) = (new_arc(Losses::new(mount.latest_loss.clone())?)?, new_mutex!(None)?);
-        Ok(Node { fid, cache, losses, data, has_had_locks: false.into() })
+        Ok(Node { fid, pages, losses, project: 0.into(), data, has_had_locks: false.into() })
     })?;
     update(&inode, attributes).map(|()| inode)
 }
@@ -55,67 +61,63 @@ pub(super) fn update(inode: &Inode, attributes: &Attributes) -> Result {
     if attributes.kind() != mode::REGULAR {
         inode.set_size(attributes.size.unwrap_or(0), 0);
     }
+    inode.node().project.store(attributes.project, Relaxed);
+    inode.node().data().inspect(|data| identify(inode, data));
     Ok(())
 }
 
-/// The data of a regular file, unless that has no layout yet.
-pub(super) fn data_of(inode: &Inode) -> Result<Option<Arc<FileData>>> {
-    match inode.node().data() {
-        None => adopt(inode, &attributes::fetch(inode, true)?.layout),
-        data => Ok(data),
-    }
+fn identify(inode: &Inode, data: &File) {
+    let (node, attributes) = (inode.node(), inode.attributes());
+    data.cache
+        .identify(node.fid, Owners([attributes.uid, attributes.gid, node.project.load(Relaxed)]));
 }
 
-/// The same for a file that the metadata target has just said to have `layout`.
-pub(super) fn adopt(inode: &Inode, layout: &[u8]) -> Result<Option<Arc<FileData>>> {
+/// The data of a regular file.
+pub(super) fn data_of(inode: &Inode) -> Result<Arc<File>> {
     let (node, mount) = (inode.node(), inode.mount());
-    if layout.is_empty() {
-        return Ok(node.data());
+    if let Some(data) = node.data() {
+        return Ok(data);
     }
-    let refuse = |error| {
-        error!("{}: its layout is not supported; only plain striping is", node.fid);
-        error
+    let cache = FileCache::new(node.pages.clone(), node.losses.clone(), name_of(inode)?)?;
+    let source = Source {
+        metadata: mount.targets.metadata().clone(),
+        fid: node.fid,
+        targets: mount.targets.by_index.clone(),
     };
-    let wanted = Layout::decode(layout).map_err(refuse)?;
-    let is_same = |known: &[u8]| Layout::decode(known) == Ok(wanted);
-    let known = node.data.lock().as_ref().map(|(known, data)| (is_same(known), data.clone()));
-    match known {
-        Some((true, data)) => return Ok(Some(data)),
-        Some((false, _)) => {
-            // It has been migrated. What is cached belongs to its former objects.
-            inode.retire();
-            return Err(ESTALE);
-        }
-        None => {}
-    }
-    let stripes = mount.targets.stripes(&wanted).or_else(|_| {
-        mount.find_new_targets()?;
-        mount.targets.stripes(&wanted)
-    });
-    let parts = Parts {
-        stripes: stripes.map_err(|error| unreachable_objects(node.fid, error))?,
-        stripe_size: wanted.stripe_size,
-        cache: node.cache.clone(),
-        losses: node.losses.clone(),
-        name: name_of(inode)?,
-        budget: mount.targets.budget(),
-        tasks: mount.tasks.spawner(),
-    };
-    without_reclaim(|| {
-        let slot = &mut *node.data.lock();
-        if slot.is_none() {
-            *slot = Some((Vec::from_slice(layout)?, FileData::new(parts).map_err(refuse)?));
-        }
-        Ok(slot.as_ref().map(|(_, data)| data.clone()))
-    })
+    let fresh = File::new(cache, source, mount.tasks.spawner())?;
+    let data = without_reclaim(|| node.data.lock().get_or_insert(fresh).clone());
+    identify(inode, &data);
+    Ok(data)
 }
 
-fn unreachable_objects(fid: Fid, error: Error) -> Error {
-    if let ENOMEM | EINTR = error {
-        return error;
+/// Runs `attempt` on the data of `inode`, and again if that has objects on targets that are new.
+pub(super) fn with_data<T>(inode: &Inode, attempt: impl Fn(Arc<File>) -> Result<T>) -> Result<T> {
+    let data = data_of(inode)?;
+    let outcome = attempt(data.clone());
+    if !matches!(outcome, Err(UNKNOWN_TARGET)) {
+        return outcome;
     }
-    error!("{fid}: it has an object on a target that is unknown or out of service");
-    EIO
+    let outcome = match inode.mount().find_new_targets() {
+        Ok(()) => attempt(data),
+        Err(error @ (ENOMEM | EINTR)) => Err(error),
+        Err(_) => outcome,
+    };
+    if let Err(UNKNOWN_TARGET) = outcome {
+        error!(
+            "{}: it has an object on a target that is unknown or out of service",
+            inode.node().fid
+        );
+        return Err(EIO);
+    }
+    outcome
+}
+
+/// The same for the future that `make` returns, as [`Mount::run`] runs it.
+pub(super) fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+    inode: &Inode,
+    make: impl Fn(Arc<File>) -> F,
+) -> Result<T> {
+    with_data(inode, |data| inode.mount().run(|| make(data)))
 }
 
 fn name_of(inode: &Inode) -> Result<Text> {

@@ -44,7 +44,9 @@ layouts! {
         caller_group: U32,
         /// The length of a layout or of a link's target; in a request, the room for it.
         pub(super) extra_len: U32,
-        rest: [U64; 8],
+        limits_and_padding: [U32; 5],
+        project: U32,
+        rest: [U64; 5],
     }
 }
 
@@ -59,6 +61,8 @@ pub struct Attributes {
     pub uid: u32,
     /// Its group.
     pub gid: u32,
+    /// The project that it counts towards. Our targets have only project 0.
+    pub project: u32,
     /// Its number of links.
     pub links: u32,
     /// The device that it stands for, if it is one.
@@ -139,6 +143,7 @@ impl InodeBody {
             mode: self.mode.get(),
             uid: self.uid.get(),
             gid: self.gid.get(),
+            project: self.project.get(),
             links: self.links.get(),
             device: self.device.get(),
             size: self.has(VALID_SIZE).then_some(self.size.get()),

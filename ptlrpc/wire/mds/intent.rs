@@ -243,6 +243,13 @@ impl<'a> Open<'a> {
     }
 }
 
+/// Appends a request for the layout of a file to the segment of its lock.
+pub fn ask_for_layout(lock: Segments) -> Result<Segments> {
+    // Lustre's `layout_intent`, whose zeros mean that no component is to be made.
+    let access = [0u8; 24];
+    lock.and(&U64::new(LAYOUT_INTENT))?.and(&access)?.and(b"")
+}
+
 /// What a lock request asks to have done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent<'a> {

@@ -34,6 +34,11 @@ impl Caller {
         Self { uid: cred.fsuid.val, gid: cred.fsgid.val, capabilities }
     }
 
+    /// Whether the present one has the right to ignore quotas.
+    pub fn may_exceed_quota() -> bool {
+        Self::current().capabilities & (1 << sys::CAP_SYS_RESOURCE) != 0
+    }
+
     /// Whether the present one is a member of `group`.
     pub fn is_in(group: u32) -> bool {
         // SAFETY: This only reads the credentials of the present process.

@@ -102,6 +102,7 @@ impl<F: FileSystem> Tables<F> {
         write_iter: Some(io::write::<F>),
         splice_read: Some(sys::copy_splice_read),
         splice_write: Some(sys::iter_file_splice_write),
+        fadvise: Some(io::advise::<F>),
         mmap_prepare: Some(mapping::prepare::<F>),
         ..Self::COMMON
     };

@@ -106,7 +106,7 @@ impl<F: FileSystem> SuperBlock<F> {
         let mut raw =
             unsafe { sys::ilookup5(sb, number, Some(matches::<F>), (&raw mut search).cast()) };
         if raw.is_null() {
-            let cache = PageCache::new()?;
+            let cache = PageCache::unbound()?;
             search.private = Some(new_box(Private { key, node: make(cache.clone())?, cache })?);
             let data = (&raw mut search).cast();
             // SAFETY: As above.

@@ -4,8 +4,12 @@
 //!
 //! A copy from or to a process can fault on a mapping of any file, so no lock may be held across one.
 
-use super::{check, file::parts, sys, FileSystem, Folio, Inode, Types};
-use kernel::iov::{IovIterDest, IovIterSource};
+use super::{check, file::parts, status, sys, FileSystem, Folio, Inode, Types};
+use core::ops::Range;
+use kernel::{
+    ffi::c_int,
+    iov::{IovIterDest, IovIterSource},
+};
 use libcfs::{payload::PAGE_SIZE, prelude::*};
 
 /// The memory that a read fills.
@@ -81,6 +85,9 @@ pub trait IoOps: Types {
         source: &mut Source<'_>,
         is_direct: bool,
     ) -> Result;
+
+    /// Starts to bring `bytes` into the page cache.
+    fn prefetch(inode: &Inode<Self>, bytes: Range<u64>) -> Result;
 }
 
 fn count_or_error(count: usize, outcome: Result) -> isize {
@@ -142,6 +149,31 @@ pub(super) unsafe extern "C" fn write<F: FileSystem>(
         }
     }
     count_or_error(placement.written, outcome)
+}
+
+/// The kernel's own `WILLNEED` would ask `read_folio`, which we cannot answer.
+///
+/// # Safety
+///
+/// `file` is an open one of `F`.
+pub(super) unsafe extern "C" fn advise<F: FileSystem>(
+    file: *mut sys::file,
+    offset: i64,
+    len: i64,
+    advice: c_int,
+) -> c_int {
+    if advice != sys::POSIX_FADV_WILLNEED as c_int {
+        // SAFETY: The caller promises it.
+        return unsafe { sys::generic_fadvise(file, offset, len, advice) };
+    }
+    // SAFETY: The caller promises it.
+    let (inode, _) = unsafe { parts::<F>(file) };
+    status(|| {
+        let (Ok(start), Ok(len)) = (u64::try_from(offset), u64::try_from(len)) else {
+            return Err(EINVAL);
+        };
+        F::prefetch(inode, start..if len == 0 { u64::MAX } else { start + len })
+    })
 }
 
 /// Clears the set-ID bits. Only this needs the inode's lock, as the file system orders its writers.

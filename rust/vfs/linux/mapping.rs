@@ -20,11 +20,14 @@ use sys::{
     vm_fault_reason_VM_FAULT_OOM as NO_MEMORY, vm_fault_reason_VM_FAULT_SIGBUS as BUS_ERROR,
 };
 
-/// The operations behind a mapping. All but the first run with a folio locked, and must not wait
+/// The operations behind a mapping. Those after `fault` run with a folio locked, and must not wait
 /// for the network or lock the page cache.
 pub trait MappingOps: Types {
     /// Keeps the right to a page until its folio has been locked.
     type Hold;
+
+    /// Whether files can be mapped at all.
+    fn may_map() -> bool;
 
     /// Puts page `index` into the page cache. A failure other than `ENOMEM` is a `SIGBUS`.
     fn fault(
@@ -68,6 +71,9 @@ impl<F: FileSystem> Tables<F> {
 ///
 /// `area` describes a new mapping of a file of `F`.
 pub(super) unsafe extern "C" fn prepare<F: FileSystem>(area: *mut sys::vm_area_desc) -> c_int {
+    if !F::may_map() {
+        return ENODEV.status();
+    }
     // SAFETY: The caller promises it, and the table is static.
     unsafe { (*area).vm_ops = Tables::<F>::AREA };
     0

@@ -6,18 +6,20 @@ use libcfs::{
     error::Result,
     host::{Machine, World},
     module,
-    payload::Page,
+    payload::{Page, Payload, PAGE_SIZE},
     task::{block_on, Scope},
     time::seconds,
 };
 use lustre_lab::MODULES;
-use osc::{Client, Clients, ReadPolicy};
+use lustre_workload::{ObjectFiles, OpenFile};
+use osc::{Caching, Client, Clients};
 use ptlrpc::wire::ost::ObjectId;
 use std::future::Future;
 
 pub(crate) const SERVER: &str = "10.16.0.1@tcp";
 pub(crate) const TARGET: &str = "lustre-OST0000";
 pub(crate) const OBJECT: ObjectId = ObjectId::numbered(1);
+pub(crate) const PAGE: u64 = PAGE_SIZE as u64;
 
 pub(crate) struct Bench(pub(crate) World);
 
@@ -53,7 +55,7 @@ impl Bench {
     }
 
     pub(crate) fn client(&self, number: u8, options: &[&str]) -> Node {
-        let machine = self.machine(&[&format!("10.16.2.{number}")], options, "osc");
+        let machine = self.machine(&[&format!("10.16.2.{number}")], options, "lustre_workload");
         machine.write("/sys/fs/lustre/osc/start", &format!("a-osc {TARGET} {SERVER}")).unwrap();
         self.pass(1);
         Node(machine)
@@ -102,6 +104,67 @@ fn current_client() -> Client {
     module::find::<Clients>().unwrap().find("a-osc").unwrap()
 }
 
+/// Uses objects as files of one stripe, in whole pages.
+pub(crate) trait Objects {
+    fn file(&self, object: ObjectId) -> OpenFile;
+
+    fn write(
+        &self,
+        object: ObjectId,
+        first: u64,
+        pages: &[Page],
+    ) -> impl Future<Output = Result> + Send {
+        let (file, data) = (self.file(object), payload(pages));
+        async move { file.write(first * PAGE, data, Caching::Buffered).await }
+    }
+
+    /// With zeros behind the end.
+    fn read(
+        &self,
+        object: ObjectId,
+        first: u64,
+        count: usize,
+        caching: Caching,
+    ) -> impl Future<Output = Result<Vec<Page>>> + Send {
+        let file = self.file(object);
+        async move {
+            let data = file.read(first * PAGE..(first + count as u64) * PAGE, caching).await?;
+            let mut found = data.to_pages()?.to_vec();
+            found.resize(count, Page::zeroed()?);
+            Ok(found)
+        }
+    }
+
+    fn sync(&self, object: ObjectId) -> impl Future<Output = Result> + Send {
+        let file = self.file(object);
+        async move { file.sync().await }
+    }
+
+    fn size(&self, object: ObjectId) -> impl Future<Output = Result<u64>> + Send {
+        let file = self.file(object);
+        async move { Ok(file.data.usage().await?.size) }
+    }
+}
+
+impl Objects for Client {
+    fn file(&self, object: ObjectId) -> OpenFile {
+        let stripe = lov::Stripe { client: self.clone(), object };
+        module::find::<ObjectFiles>().unwrap().open(&[stripe], 1).unwrap()
+    }
+}
+
+/// Keeps a write lock on all of `object` in use.
+pub(crate) async fn hold(client: &Client, object: ObjectId) -> ldlm::LockUse {
+    let geometry = osc::Geometry::new(1, 1).unwrap();
+    let placement = osc::Placement { geometry, index: 0, extent: 0..u64::MAX };
+    let object = client.attach(object, client.file(object).data.cache.clone(), placement).unwrap();
+    object.lock(ldlm::Mode::ProtectedWrite, 0..u64::MAX).unwrap().await.unwrap()
+}
+
+pub(crate) fn payload(pages: &[Page]) -> Payload {
+    Payload::from_pages(libcfs::alloc::Vec::from_slice(pages).unwrap()).unwrap()
+}
+
 /// A machine with a client.
 pub(crate) struct Node(pub(crate) Machine);
 
@@ -122,12 +185,17 @@ impl Node {
     /// The byte that fills each page.
     pub(crate) fn read(&self, first: u64, count: usize) -> Vec<u8> {
         self.run(|client| async move {
-            let pages = client.read(OBJECT, first, count, ReadPolicy::Cached).await.unwrap();
+            let pages = client.read(OBJECT, first, count, Caching::Buffered).await.unwrap();
             assert!(pages
                 .iter()
                 .all(|page| page.bytes().iter().all(|&byte| byte == page.bytes()[0])));
             pages.iter().map(|page| page.bytes()[0]).collect()
         })
+    }
+
+    /// Unloads `osc`, after those that use it.
+    pub(crate) fn unload(&self) {
+        ["lustre_workload", "lov", "osc"].iter().for_each(|module| self.0.rmmod(module).unwrap());
     }
 
     pub(crate) fn sync(&self) -> Result {

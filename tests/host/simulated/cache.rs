@@ -2,12 +2,15 @@
 
 //! The write-back cache and its locks.
 
-use super::bench::{drop_rule, events, has_logged, Bench, OBJECT, SERVER, TARGET};
+use super::{
+    bench::{drop_rule, events, has_logged, set, Bench, Node, Objects, OBJECT, SERVER, TARGET},
+    checksums::{damage, BYTE},
+};
 use libcfs::{
     error::code::*,
     time::{now, seconds, within},
 };
-use osc::ReadPolicy;
+use osc::Caching;
 use ptlrpc::wire::ost::ObjectId;
 
 #[test]
@@ -39,7 +42,7 @@ fn data_that_nobody_waits_for_is_written_back_after_a_while_or_at_a_stop() {
     bench.pass(6);
     assert_eq!(events(&server, "write.applied").len(), 1);
     client.write(0, 1, 2);
-    client.0.rmmod("osc").unwrap();
+    client.unload();
     assert_eq!(bench.client(2, &[]).read(0, 1), [2]);
 }
 
@@ -57,7 +60,7 @@ fn many_dead_targets_delay_an_unload_no_more_than_one() {
     bench.pass(1);
     server.crash();
     let started = now();
-    client.0.rmmod("osc").unwrap();
+    client.unload();
     assert_eq!(now() - started, seconds(5));
 }
 
@@ -67,6 +70,7 @@ fn a_large_write_goes_in_requests_of_a_mebibyte_and_the_cache_keeps_to_its_limit
     let (server, client) =
         (bench.server(&[]), bench.client(1, &["osc max_dirty_mb=1", "osc max_cached_mb=1"]));
     client.write(3, 1000, 5);
+    client.sync().unwrap();
     assert_eq!(events(&server, "write.applied").len(), 4);
     assert_eq!(client.read(2, 1002), [&[0][..], &[5; 1000], &[0]].concat());
     assert_eq!(
@@ -75,23 +79,33 @@ fn a_large_write_goes_in_requests_of_a_mebibyte_and_the_cache_keeps_to_its_limit
     );
 }
 
+/// Leaves `client` with dirty pages that the target will refuse.
+fn write_in_vain(bench: &Bench, client: &Node, count: usize) {
+    set(&client.0, "osc.a-osc.resend_count", "0").unwrap();
+    damage(bench, 1);
+    client.write(0, count, BYTE);
+}
+
 #[test]
-fn a_full_target_fails_the_sync_once_and_the_cache_does_not_hide_it() {
+fn a_failed_write_back_fails_the_sync_once_and_the_cache_does_not_hide_it() {
     let bench = Bench::new();
-    let (_server, client) = (bench.server(&["ost memory_store_mb=1"]), bench.client(1, &[]));
-    client.write(0, 256, 5);
-    assert_eq!((client.sync(), client.sync()), (Err(ENOSPC), Ok(())));
+    let (_server, client) = (bench.server(&[]), bench.client(1, &[]));
+    write_in_vain(&bench, &client, 256);
+    assert_eq!((client.sync(), client.sync()), (Err(EIO), Ok(())));
     assert_eq!(client.read(0, 1), [0]);
 }
 
 #[test]
 fn a_read_does_not_bring_back_a_page_whose_write_back_failed_meanwhile() {
     let bench = Bench::new();
-    let (server, client) = (bench.server(&["ost memory_store_mb=1"]), bench.client(1, &[]));
-    client.write(0, 256, 5);
+    let (server, client) = (bench.server(&[]), bench.client(1, &["osc max_cached_mb=0"]));
+    client.write(2, 1, 1);
+    client.sync().unwrap();
+    write_in_vain(&bench, &client, 1);
+    client.0.write("/sys/module/osc/parameters/max_cached_mb", "1").unwrap();
     drop_rule(&server, "add 0 opcode=OST_READ message=reply count=1");
-    client.read(255, 2);
-    assert_eq!((client.sync(), client.read(255, 1)), (Err(ENOSPC), vec![0]));
+    assert_eq!(client.read(0, 2), [BYTE, 0]);
+    assert_eq!((client.sync(), client.read(0, 1)), (Err(EIO), vec![0]));
 }
 
 #[test]
@@ -100,7 +114,7 @@ fn the_oldest_locks_are_given_back_unasked() {
     let (server, client) = (bench.server(&[]), bench.client(1, &[]));
     client.run(|client| async move {
         for number in 1..=4100 {
-            client.read(ObjectId::numbered(number), 0, 1, ReadPolicy::Direct).await.unwrap();
+            client.read(ObjectId::numbered(number), 0, 1, Caching::Direct).await.unwrap();
         }
     });
     bench.pass(1);
@@ -130,7 +144,7 @@ fn a_cached_lock_is_not_trusted_beyond_the_ping_window() {
     client.0.set_isolated(true);
     let can_read = || {
         client.run(|client| async move {
-            within(seconds(1), client.read(OBJECT, 0, 1, ReadPolicy::Cached)).await.is_ok()
+            within(seconds(1), client.read(OBJECT, 0, 1, Caching::Buffered)).await.is_ok()
         })
     };
     bench.pass(149);
@@ -147,12 +161,13 @@ fn eviction_of_a_busy_holder(is_ast_acknowledged: bool) -> u64 {
     let (bench, options) = (Bench::new(), ["ptlrpc ldlm_enqueue_min=30", "ptlrpc at_max=100"]);
     let (server, holder, rival) =
         (bench.server(&options), bench.client(1, &options), bench.client(2, &options));
+    rival.write(0, 1, 4);
     drop_rule(&holder.0, "add 0 opcode=OST_READ message=reply");
     if !is_ast_acknowledged {
         drop_rule(&server, "add 0 opcode=LDLM_BL_CALLBACK message=reply");
     }
     let reading = holder
-        .start(|client| async move { drop(client.read(OBJECT, 0, 1, ReadPolicy::Cached).await) });
+        .start(|client| async move { drop(client.read(OBJECT, 0, 1, Caching::Buffered).await) });
     bench.pass(1);
     let started = now();
     rival.write(0, 1, 5);

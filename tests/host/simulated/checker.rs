@@ -7,6 +7,7 @@ use lustre_lab::{
     checker::{check, Rule},
     event::{Event, What},
 };
+use lustre_workload::CELL_SIZE;
 
 const SHORT: Cluster = Cluster { duration: 20, ..Cluster::USUAL };
 const CUT_OFF: &str = "at = 10.5, for = 350, kind = 'partition', node = 'client0'";
@@ -231,4 +232,43 @@ fn may_be_absent(history: &[Event]) -> bool {
         }
     }
     stamps.contains(&0)
+}
+
+const MIX: Cluster =
+    Cluster { workload: "file-mix", pace: "interval = 0.5", duration: 60, ..Cluster::USUAL };
+
+/// For each successful `call` in a run of one client, what is broken once `tamper` has changed its result.
+fn broken_by_each(call: &str, tamper: impl Fn(&mut u64, &mut [Option<u64>]) -> bool) -> Vec<bool> {
+    let outcome = Cluster { clients: 1, ..MIX }.run(&[]);
+    let mut is_wanted = false;
+    let results = (0..outcome.history.len()).filter_map(|index| {
+        if let What::FileBegin(begun) = &outcome.history[index].what {
+            is_wanted = begun.name == call;
+        }
+        matches!(outcome.history[index].what, What::FileEnd { .. } if is_wanted).then_some(())?;
+        let mut history = outcome.history.clone();
+        let What::FileEnd { bytes, cells, .. } = &mut history[index].what else { return None };
+        tamper(bytes, cells).then(|| !check(&outcome.scenario.topology, &history).is_empty())
+    });
+    results.collect()
+}
+
+#[test]
+fn a_read_that_gives_zeros_or_damage_for_a_written_cell() {
+    for wrong in [Some(0), None] {
+        let caught = broken_by_each("read", |_, cells| {
+            cells.iter_mut().find(|cell| **cell != Some(0)).map(|cell| *cell = wrong).is_some()
+        });
+        assert!(caught.len() > 20 && caught.iter().all(|&it| it), "{caught:?}");
+    }
+}
+
+#[test]
+fn a_size_that_is_a_cell_off() {
+    for change in [CELL_SIZE as i64, -(CELL_SIZE as i64)] {
+        let caught = broken_by_each("size", |bytes, _| {
+            bytes.checked_add_signed(change).map(|wrong| *bytes = wrong).is_some()
+        });
+        assert!(caught.len() > 20 && caught.iter().all(|&it| it), "{caught:?}");
+    }
 }

@@ -3,7 +3,7 @@
 //! Adaptive I/O locks, and clients that take no callbacks.
 
 use super::{
-    bench::{events, get, set, Bench, OBJECT},
+    bench::{events, get, set, Bench, Objects, OBJECT},
     lab::Cluster,
 };
 use lustre_lab::{
@@ -100,7 +100,7 @@ fn two_readers_without_callbacks_can_renew_their_lock_at_once() {
     deaf.read(0, 1);
     other.write(0, 1, 2);
     let firsts = deaf.run(|client| async move {
-        let reads = [(); 2].map(|()| client.read(OBJECT, 0, 1, osc::ReadPolicy::Cached));
+        let reads = [(); 2].map(|()| client.read(OBJECT, 0, 1, osc::Caching::Buffered));
         let pages = libcfs::future::join_all(reads).unwrap().await;
         pages.into_iter().map(|it| it.map(|pages| pages[0].bytes()[0])).collect::<Vec<_>>()
     });

@@ -144,7 +144,11 @@ impl Routed {
             .iter()
             .for_each(|it| _ = server.write("/sys/fs/lustre/obdfilter/start", it).unwrap());
         let clients = [1, 2].map(|number| {
-            let machine = bench.machine(&[&format!("10.16.2.{number}")], &[routes, option], "osc");
+            let machine = bench.machine(
+                &[&format!("10.16.2.{number}")],
+                &[routes, option],
+                "lustre_workload",
+            );
             for (device, target) in ["a-osc", "b-osc"].iter().zip(targets) {
                 let text = format!("{device} {target} {SERVER}");
                 machine.write("/sys/fs/lustre/osc/start", &text).unwrap();

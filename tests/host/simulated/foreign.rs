@@ -2,6 +2,8 @@
 
 //! Our client before a target that answers as Lustre's do, and as ours never would.
 
+mod layouts;
+mod objects;
 mod target;
 
 use super::bench::{events, set, SERVER};
@@ -61,7 +63,7 @@ fn intent_reply(outcome: Outcome) -> LockReply {
 impl Story {
     fn new() -> Self {
         let target = ScriptedTarget::new();
-        let client = target.bench.machine(&["10.16.2.1"], &[], "mdc");
+        let client = target.bench.machine(&["10.16.2.1"], &[], "lustre_workload");
         set(&client, "mdc.start", &format!("a-mdc lustre-MDT0000 {SERVER}")).unwrap();
         target.accept(EXPORTS[0], 0, 0);
         assert!(target.next_within(1).is_none());

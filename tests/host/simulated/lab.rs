@@ -101,3 +101,11 @@ pub(crate) fn assert_between(low: f64, value: f64, high: f64) {
     let value = (value * 1e9).round() / 1e9;
     assert!((low..=high).contains(&value), "{value} is not between {low} and {high}");
 }
+
+/// One server, which sends the message that `fault` is to drop. A quick grant has no completion AST.
+pub(crate) fn servers_for(fault: &str) -> &'static str {
+    match fault.contains("LDLM_CP_CALLBACK") {
+        true => "count = 1, set = ['ldlm.namespaces.*.grant_wait_ms=0']",
+        false => "count = 1",
+    }
+}

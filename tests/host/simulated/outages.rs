@@ -2,7 +2,7 @@
 
 //! One short lock callback timer for a quiesce and for a dead client alike.
 
-use super::lab::{assert_between, Cluster, Outcome};
+use super::lab::{assert_between, servers_for, Cluster, Outcome};
 use lustre_lab::event::What;
 
 const SHORT: Cluster = Cluster {
@@ -67,7 +67,8 @@ fn nor_does_a_lost_ast_a_lost_cancel_or_a_routers_death_evict() {
         "at = 2, kind = 'crash', node = 'router0'",
         "at = 2, kind = 'crash', node = 'router0', reported = false",
     ] {
-        let outcome = Cluster { clients: 2, duration: 30, ..SHORT }.run(&[fault]);
+        let servers = servers_for(fault);
+        let outcome = Cluster { clients: 2, duration: 30, servers, ..SHORT }.run(&[fault]);
         assert_eq!((outcome.evictions(), outcome.report.app_errors), (vec![], 0), "{fault}");
     }
 }

@@ -3,7 +3,7 @@
 //! The ping evictor at scale, shared pings, and doing without them.
 
 use super::{
-    bench::{drop_rule, events, get, has_logged, set, Bench, Node, OBJECT},
+    bench::{drop_rule, events, get, has_logged, set, Bench, Node, Objects, OBJECT},
     lab::{assert_between, Cluster},
 };
 use libcfs::{
@@ -12,7 +12,7 @@ use libcfs::{
     time::{now, seconds, within},
 };
 use lustre_lab::event::What;
-use osc::{Clients, ReadPolicy};
+use osc::{Caching, Clients};
 use ptlrpc::wire::ost::ObjectId;
 
 /// The seconds that it takes to learn the sizes of the files of `count` clients that have died.
@@ -21,7 +21,7 @@ fn listing_time(count: u32, options: &[&str]) -> u64 {
     let (_server, lister) = (bench.server(options), bench.client(1, options));
     let writers = (1..=count).map(|number| {
         let address = std::net::Ipv4Addr::from_bits(0x0a10_1000 + number).to_string();
-        let writer = Node(bench.machine(&[&address], options, "osc"));
+        let writer = Node(bench.machine(&[&address], options, "lustre_workload"));
         writer.0.write("/sys/fs/lustre/osc/start", "a-osc lustre-OST0000 10.16.0.1@tcp").unwrap();
         let object = ObjectId::numbered(number.into());
         writer.run(move |it| async move {
@@ -66,7 +66,7 @@ fn the_ping_service_takes_one_ping_for_all_servers() {
 
 /// Two servers with `count` targets each, and a client of all. `a-osc` is on the first.
 fn two_servers(bench: &Bench, count: usize, options: &[&str]) -> ([Machine; 2], Node) {
-    let client = Node(bench.machine(&["10.16.2.1"], options, "osc"));
+    let client = Node(bench.machine(&["10.16.2.1"], options, "lustre_workload"));
     let mut names = ('a'..).zip(0..);
     let servers = ["10.16.0.1", "10.16.0.2"].map(|address| {
         let server = bench.machine(&[address], &[], "ost");
@@ -102,7 +102,7 @@ fn another_servers_answer_does_not_renew_the_window_of_a_target_that_is_cut_off(
     let can_read = |device: &'static str| {
         client.run(move |_| async move {
             let client = module::find::<Clients>().unwrap().find(device).unwrap();
-            within(seconds(1), client.read(OBJECT, 0, 1, ReadPolicy::Cached)).await.is_ok()
+            within(seconds(1), client.read(OBJECT, 0, 1, Caching::Buffered)).await.is_ok()
         })
     };
     assert!(can_read("a-osc") && can_read("b-osc"));
@@ -129,7 +129,7 @@ fn a_window_that_has_run_out_is_opened_only_by_a_reconnect() {
     drop_rule(&server, "add 0 opcode=OST_CONNECT");
     set(&client.0, "timeout", "8").unwrap();
     let read = |it: osc::Client| async move {
-        within(seconds(60), it.read(OBJECT, 0, 1, ReadPolicy::Cached)).await.is_ok()
+        within(seconds(60), it.read(OBJECT, 0, 1, Caching::Buffered)).await.is_ok()
     };
     assert!(!client.run(read));
     drop_rule(&server, "del 0");
@@ -188,7 +188,7 @@ fn a_death_that_the_server_could_not_be_told_of_reaches_it_later() {
 fn a_client_without_pings_still_asks_whether_its_changes_are_committed() {
     let (bench, options) = (Bench::new(), ["lnet networks=gni", "ptlrpc suppress_pings=1"]);
     let _server = bench.durable_server(&options);
-    let client = Node(bench.machine(&["10.16.2.1"], &options, "osc"));
+    let client = Node(bench.machine(&["10.16.2.1"], &options, "lustre_workload"));
     set(&client.0, "osc.start", "a-osc lustre-OST0000 1@gni").unwrap();
     client.write(0, 1, 1);
     let pings_after = |seconds| {

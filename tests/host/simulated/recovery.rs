@@ -2,7 +2,7 @@
 
 //! Whole clusters under faults, mostly with default parameters.
 
-use super::lab::{assert_between, Cluster};
+use super::lab::{assert_between, servers_for, Cluster};
 use lustre_lab::event::What;
 use ptlrpc::wire::Opcode;
 
@@ -55,7 +55,8 @@ fn losing_any_message_three_times_costs_nothing_but_time() {
                     let (workload, pace) = ("private-write", "glimpse = true");
                     Cluster { options, workload, pace, ..Cluster::USUAL }.run(&[&fault])
                 }
-                _ => Cluster { options, ..Cluster::USUAL }.run(&[&fault]),
+                _ => Cluster { options, servers: servers_for(&fault), ..Cluster::USUAL }
+                    .run(&[&fault]),
             };
             assert_eq!(
                 (outcome.evictions(), outcome.report.app_errors),

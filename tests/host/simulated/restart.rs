@@ -9,8 +9,8 @@ mod window;
 
 use super::{
     bench::{
-        delay, drop_rule, events, get, has_logged, pages, restart, set, start_durable_target,
-        Bench, Node, OBJECT, TARGET,
+        delay, drop_rule, events, get, has_logged, hold, pages, restart, set, start_durable_target,
+        Bench, Node, Objects, OBJECT, TARGET,
     },
     lab::{assert_between, Cluster},
 };
@@ -20,7 +20,7 @@ use libcfs::{
     time::{now, seconds},
 };
 use lustre_lab::event::What;
-use osc::ReadPolicy;
+use osc::Caching;
 use ptlrpc::wire::ost::ObjectId;
 
 /// Nothing is committed unless somebody waits for it.
@@ -40,7 +40,7 @@ impl Node {
     fn send(&self, object: ObjectId, page: u64, byte: u8) {
         self.run(move |client| async move {
             client.write(object, page, &pages(byte, 1)).await.unwrap();
-            client.read(object, page, 1, ReadPolicy::Direct).await.map(drop).unwrap();
+            client.read(object, page, 1, Caching::Direct).await.map(drop).unwrap();
         });
     }
 }
@@ -136,7 +136,7 @@ fn an_orderly_stop_grants_nobody_a_lock_that_another_will_replay() {
             (bench.durable_server(&[]), [1, 2].map(|number| bench.client(number, &[])));
         let [holder, waiter] = order.map(|number| &clients[number - 1]);
         let holding = holder.start(|it| async move {
-            let _held = it.hold(OBJECT).await;
+            let _held = hold(&it, OBJECT).await;
             libcfs::time::sleep(seconds(10)).await;
         });
         bench.pass(1);
@@ -163,7 +163,7 @@ fn a_request_that_is_answered_with_einprogress_comes_again_and_succeeds() {
         bench.client(1, &["osc writeback_delay=0"]),
     );
     delay(&server, "ost.OSS.ost_io", "1");
-    client.write(0, 1, 1);
+    client.write(0, 3, 1);
     bench.0.run_for(seconds(1) / 2);
     client.0.set_isolated(true);
     bench.pass(3);
@@ -205,8 +205,10 @@ fn a_recovery_gets_past_the_loss_of_each_of_its_messages() {
 fn a_crash_at_any_moment_of_a_first_connect_evicts_nobody() {
     for step in 0..60 {
         let bench = Bench::new();
-        let (server, client) =
-            (bench.durable_server(LAZY), Node(bench.machine(&["10.16.2.1"], &[], "osc")));
+        let (server, client) = (
+            bench.durable_server(LAZY),
+            Node(bench.machine(&["10.16.2.1"], &[], "lustre_workload")),
+        );
         set(&client.0, "osc.start", &format!("a-osc {TARGET} 10.16.0.1@tcp")).unwrap();
         bench.0.run_for(seconds(step) / 3000);
         restart(&server);
@@ -235,8 +237,10 @@ fn a_full_disk_gives_enospc_and_loses_nothing() {
     let (server, client) = (bench.durable_server(&[]), bench.client(1, &[]));
     server.drive().set_capacity(8 << 20);
     let fits = |turn: &u64| {
-        client.write(turn * 64, 64, 1);
-        client.sync().inspect_err(|&error| assert_eq!(error, ENOSPC)).is_ok()
+        let first = turn * 64;
+        let written = client.run(|it| async move { it.write(OBJECT, first, &pages(1, 64)).await });
+        assert_eq!(client.sync(), Ok(()));
+        written.inspect_err(|&error| assert_eq!(error, ENOSPC)).is_ok()
     };
     let stored = (0..40).take_while(fits).count();
     assert!((5..32).contains(&stored), "{stored}");

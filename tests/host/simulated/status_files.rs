@@ -2,7 +2,7 @@
 
 //! The files that administrators and their monitoring read.
 
-use super::bench::{drop_rule, get, has_logged, set, Bench, OBJECT};
+use super::bench::{drop_rule, get, has_logged, set, Bench, Objects, OBJECT};
 use libcfs::{error::code::ENOENT, time::seconds};
 
 /// `text` with each number as `N`, and each run of spaces within a line as one.
@@ -21,7 +21,7 @@ fn shape(text: &str) -> String {
 fn an_import_tells_of_a_timeout_and_an_eviction_in_lustres_words_and_formats() {
     let bench = Bench::new();
     let (server, client) = (bench.server(&[]), bench.client(1, &[]));
-    drop_rule(&server, "add 0 opcode=OST_READ count=1");
+    drop_rule(&server, "add 0 opcode=LDLM_ENQUEUE count=1");
     client.read(0, 1);
     let evict = |who: &str| set(&server, "obdfilter.lustre-OST0000.evict_client", who);
     assert_eq!((evict("nid:10.16.2.2@tcp"), evict("somebody")), (Err(ENOENT), Err(ENOENT)));

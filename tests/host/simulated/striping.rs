@@ -2,22 +2,22 @@
 
 //! Files on several targets, and glimpses.
 
-use super::bench::{events, get, pages, set, Bench, Node, OBJECT};
+use super::bench::{events, get, hold, set, Bench, Node, Objects, OBJECT, PAGE};
 use libcfs::{
     alloc::TryCollect,
     error::Result,
     host::Machine,
     module,
-    payload::PAGE_SIZE,
+    payload::{Payload, PAGE_SIZE},
     time::{now, seconds},
 };
-use osc::{Clients, ReadPolicy, Stripe, StripedFile};
-
-const PAGE: u64 = PAGE_SIZE as u64;
+use lov::Stripe;
+use lustre_workload::{ObjectFiles, OpenFile};
+use osc::{Caching::Buffered, Clients};
 
 fn cluster(bench: &Bench) -> ([Machine; 3], [Node; 2]) {
-    let clients =
-        ["10.16.2.1", "10.16.2.2"].map(|address| Node(bench.machine(&[address], &[], "osc")));
+    let clients = ["10.16.2.1", "10.16.2.2"]
+        .map(|address| Node(bench.machine(&[address], &[], "lustre_workload")));
     let servers = [(0, 'a'), (1, 'b'), (2, 'c')].map(|(index, letter)| {
         let (address, target) = (format!("10.16.0.{}", index + 1), format!("lustre-OST000{index}"));
         let server = bench.machine(&[&address], &[], "ost");
@@ -40,42 +40,50 @@ fn stripes() -> libcfs::alloc::Vec<Stripe> {
 }
 
 /// Two pages to each object in turn.
-fn file() -> StripedFile {
-    StripedFile::new(stripes(), 2).unwrap()
+fn file() -> OpenFile {
+    module::find::<ObjectFiles>().unwrap().open(&stripes(), 2).unwrap()
+}
+
+fn filled(byte: u8, len: usize) -> Payload {
+    Payload::from_bytes(libcfs::alloc::Vec::filled(byte, len).unwrap()).unwrap()
 }
 
 async fn contents() -> Result<Vec<u8>> {
-    let size = file().size().await? as usize;
-    let pages = file().read(0, size / PAGE_SIZE + 1, ReadPolicy::Cached).await?;
-    let bytes: Vec<_> = pages.iter().flat_map(|page| page.bytes()).copied().collect();
-    assert!(bytes[size..].iter().all(|&byte| byte == 0));
-    Ok(bytes[..size].into())
+    let size = file().data.usage().await?.size;
+    let data = file().read(0..size + PAGE, Buffered).await?;
+    assert_eq!(data.len() as u64, size);
+    Ok(data.chunks().flat_map(|chunk| chunk.bytes).copied().collect())
 }
 
 #[test]
 fn writes_appends_and_truncates_by_two_clients_give_what_a_local_file_would() {
     let bench = Bench::new();
     let ((_servers, clients), random) = (cluster(&bench), &mut fastrand::Rng::with_seed(1));
+    clients.iter().for_each(|client| client.0.set_memory_pressure(20));
     let mut model = Vec::new();
-    for byte in 1..=200 {
-        let (client, first, count) =
-            (&clients[random.usize(..2)], random.usize(..16), random.usize(1..9));
+    for byte in (1..=255).cycle().take(600) {
+        let client = &clients[random.usize(..2)];
+        let (start, len) = (random.usize(..16 * PAGE_SIZE), random.usize(1..8 * PAGE_SIZE));
+        let caching = if random.u8(..4) == 0 { osc::Caching::Direct } else { Buffered };
         match random.u8(..3) {
             0 => {
-                client.run(move |_| async move { file().write(first as u64, &pages(byte, count)).await }).unwrap();
-                model.resize(model.len().max((first + count) * PAGE_SIZE), 0);
-                model[first * PAGE_SIZE..][..count * PAGE_SIZE].fill(byte);
+                client
+                    .run(move |_| async move {
+                        file().write(start as u64, filled(byte, len), caching).await
+                    })
+                    .unwrap();
+                model.resize(model.len().max(start + len), 0);
+                model[start..][..len].fill(byte);
             }
             1 => {
-                let first =
-                    client.run(move |_| async move { file().append(&pages(byte, count)).await });
-                model.resize(model.len().next_multiple_of(PAGE_SIZE), 0);
-                assert_eq!(first, Ok(model.len() as u64 / PAGE));
-                model.resize(model.len() + count * PAGE_SIZE, byte);
+                let start = client
+                    .run(move |_| async move { file().append(filled(byte, len), caching).await });
+                assert_eq!(start, Ok(model.len() as u64));
+                model.resize(model.len() + len, byte);
             }
             _ => {
                 let size = random.u64(..20 * PAGE);
-                client.run(move |_| async move { file().truncate(size).await }).unwrap();
+                client.run(move |_| async move { file().data.truncate(size).await }).unwrap();
                 model.resize(size as usize, 0);
             }
         }
@@ -95,7 +103,7 @@ fn appends_at_the_same_time_never_overlap() {
     let appenders = [0, 1, 2].map(|index| {
         clients[index % 2].start(move |_| async move {
             for _ in 0..20 {
-                file().append(&pages(index as u8 + 1, 3)).await.unwrap();
+                file().append(filled(index as u8 + 1, 3 * PAGE_SIZE), Buffered).await.unwrap();
             }
         })
     });
@@ -144,17 +152,22 @@ where
 
 #[test]
 fn one_unreachable_target_causes_no_eviction_on_another() {
-    assert_eq!(evictions_elsewhere(|| async { file().write(0, &pages(1, 6)).await.unwrap() }), 0);
     assert_eq!(
-        evictions_elsewhere(|| async { drop(file().read(0, 6, ReadPolicy::Cached).await) }),
+        evictions_elsewhere(|| async {
+            file().write(0, filled(1, 6 * PAGE_SIZE), Buffered).await.unwrap()
+        }),
         0
     );
-    assert_eq!(evictions_elsewhere(|| async { file().truncate(0).await.unwrap() }), 0);
-    assert_eq!(evictions_elsewhere(|| async { _ = file().append(&pages(1, 1)).await }), 0);
+    assert_eq!(evictions_elsewhere(|| async { drop(file().read(0..6 * PAGE, Buffered).await) }), 0);
+    assert_eq!(evictions_elsewhere(|| async { file().data.truncate(0).await.unwrap() }), 0);
+    assert_eq!(
+        evictions_elsewhere(|| async { _ = file().append(filled(1, 1), Buffered).await }),
+        0
+    );
     let keeping_each_lock_until_it_has_all = || async {
-        let (stripes, mut held) = (stripes(), Vec::new());
-        for stripe in &stripes {
-            held.push(stripe.client.hold(stripe.object).await.unwrap());
+        let mut held = Vec::new();
+        for Stripe { client, object } in stripes() {
+            held.push(hold(&client, object).await);
         }
     };
     assert_eq!(evictions_elsewhere(keeping_each_lock_until_it_has_all), 1);
@@ -163,9 +176,12 @@ fn one_unreachable_target_causes_no_eviction_on_another() {
 #[test]
 fn all_targets_work_at_the_same_time() {
     let bench = Bench::new();
-    let (servers, [client, _]) = cluster(&bench);
+    let (servers, [client, writer]) = cluster(&bench);
+    writer
+        .run(|_| async { file().write(0, filled(1, 6 * PAGE_SIZE), osc::Caching::Direct).await })
+        .unwrap();
     servers.iter().for_each(|server| super::bench::delay(server, "ost.OSS.ost_io", "3"));
     let started = now();
-    client.run(|_| async { file().read(0, 6, ReadPolicy::Cached).await.map(drop) }).unwrap();
+    client.run(|_| async { file().read(0..6 * PAGE, Buffered).await.map(drop) }).unwrap();
     assert!((seconds(3)..seconds(4)).contains(&(now() - started)));
 }

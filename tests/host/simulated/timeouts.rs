@@ -4,13 +4,14 @@
 
 use super::{
     bench::{
-        delay, drop_rule, events, get, has_logged, pages, set, Bench, Node, OBJECT, SERVER, TARGET,
+        delay, drop_rule, events, get, has_logged, pages, set, Bench, Node, Objects, OBJECT,
+        SERVER, TARGET,
     },
     lab::{assert_between, Cluster},
 };
 use libcfs::{error::code::EINVAL, host::Link, time::now};
 use lustre_lab::event::What;
-use osc::ReadPolicy;
+use osc::Caching;
 
 const FIXED: &str = "'ptlrpc at_max=0'";
 const RECOMMENDED: &str =
@@ -63,9 +64,7 @@ fn a_client_that_is_slow_to_answer_callbacks_gains_time_by_early_replies() {
 
 fn start_reading(client: &Node, count: u64) -> Vec<libcfs::task::Scope> {
     let read = |page| {
-        client.start(
-            move |it| async move { drop(it.read(OBJECT, page, 1, ReadPolicy::Direct).await) },
-        )
+        client.start(move |it| async move { drop(it.read(OBJECT, page, 1, Caching::Direct).await) })
     };
     (0..count).map(read).collect()
 }
@@ -189,7 +188,7 @@ fn bulk_timeout_caps_a_transfer() {
     let (server, client) = (bench.server(&options), bench.client(1, &options));
     delay(&server, "ost.OSS.ost_io", "1");
     let writing = client.start(|it| async move {
-        it.write(OBJECT, 0, &pages(1, 1)).await.unwrap();
+        it.write(OBJECT, 0, &pages(1, 3)).await.unwrap();
         it.sync(OBJECT).await.unwrap();
     });
     bench.0.run_for(std::time::Duration::from_millis(500));
@@ -204,7 +203,7 @@ fn bulk_timeout_caps_a_transfer() {
 fn the_last_good_nid_comes_first_and_a_host_without_the_target_costs_no_wait() {
     let bench = Bench::new();
     let (server, idle) = (bench.server(&[]), bench.machine(&["10.16.0.2"], &[], "ost"));
-    let client = Node(bench.machine(&["10.16.2.1"], &[], "osc"));
+    let client = Node(bench.machine(&["10.16.2.1"], &[], "lustre_workload"));
     set(&client.0, "osc.start", &format!("a-osc {TARGET} 10.16.0.2@tcp:{SERVER}:10.16.0.3@tcp"))
         .unwrap();
     let started = now();
@@ -239,8 +238,10 @@ fn a_lost_ast_follows_its_client_to_another_nid_as_soon_as_that_reconnects() {
         "ost",
     );
     set(&server, "obdfilter.start", TARGET).unwrap();
-    let (holder, rival) =
-        (Node(bench.machine(&["10.16.2.1", "10.32.2.1"], &nets, "osc")), bench.client(2, &[]));
+    let (holder, rival) = (
+        Node(bench.machine(&["10.16.2.1", "10.32.2.1"], &nets, "lustre_workload")),
+        bench.client(2, &[]),
+    );
     set(&holder.0, "osc.start", &format!("a-osc {TARGET} {SERVER},10.32.0.1@tcp1")).unwrap();
     holder.write(0, 1, 1);
     holder.0.set_link(0, Link::Silent);

@@ -7,6 +7,7 @@
 
 mod data;
 mod evictions;
+mod files;
 mod locks;
 mod names;
 
@@ -83,6 +84,7 @@ pub fn check(topology: &Topology, history: &[Event]) -> Vec<Violation> {
         (Evictions::new(topology, history), Findings { topology, violations: Vec::new() });
     locks::check(history, &evictions, &mut findings);
     data::check(history, &evictions, &mut findings);
+    files::check(history, &evictions, &mut findings);
     names::check(history, &evictions, &mut findings);
     check_progress(history, &mut findings);
     check_leftovers(history, &mut findings);

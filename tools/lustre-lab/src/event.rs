@@ -42,6 +42,17 @@ pub struct Lock {
     pub bits: u64,
 }
 
+/// A call of `file-mix`, in cells.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub struct FileCall {
+    pub file: String,
+    pub name: String,
+    pub first: u64,
+    pub count: u64,
+    pub stamp: u64,
+}
+
 /// What happened. Documentation/events.md explains those that the modules record.
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
@@ -79,6 +90,7 @@ pub enum What {
     },
     Delayed,
     LockDenied,
+    LockResumed,
     RpcTimeout {
         opcode: String,
         waited: u64,
@@ -134,6 +146,14 @@ pub enum What {
     },
     DataDiscarded {
         pages: u64,
+    },
+    FileOpened,
+    FileBegin(Box<FileCall>),
+    FileEnd {
+        status: i32,
+        bytes: u64,
+        /// The stamp of each cell that was read, unless it was damaged.
+        cells: Vec<Option<u64>>,
     },
     NameBegin {
         name: u64,

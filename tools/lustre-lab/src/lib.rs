@@ -42,6 +42,7 @@ pub static MODULES: &[&ModuleInfo] = &[
     &osc::MODULE,
     &mdt::MODULE,
     &mdc::MODULE,
+    &lov::MODULE,
     &mgc::MODULE,
     &mgs::MODULE,
     &lustre::MODULE,

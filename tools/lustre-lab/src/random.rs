@@ -40,9 +40,12 @@ pub fn scenario(seed: u64) -> String {
     let pings =
         format!("\"ptlrpc ping_service={} suppress_pings={}\"", random.u8(..2), random.u8(..2));
     let both = format!(
-        "options = [{lnet}, {ptlrpc}, {pings}, \"osc callbacks={}\", \"osd commit_interval_ms={}000\"]\n\
+        "options = [{lnet}, {ptlrpc}, {pings}, \"osc callbacks={} max_dirty_mb={} max_cached_mb={} writeback_delay={}\", \"osd commit_interval_ms={}000\"]\n\
          set = [\"timeout={}\"",
         pick(random, &[1, 1, 1, 1, 0]),
+        pick(random, &[32, 32, 32, 32, 32, 0]),
+        pick(random, &[128, 128, 128, 128, 128, 0]),
+        pick(random, &[5, 5, 0, 60]),
         pick(random, &[1, 5, 60]),
         pick(random, &[8, 20, 100])
     );
@@ -75,15 +78,22 @@ pub fn scenario(seed: u64) -> String {
             Kind::Create,
             Kind::Create,
             Kind::Create,
+            Kind::FileMix,
+            Kind::FileMix,
+            Kind::FileMix,
         ],
     );
     text += &format!(
         "\n[workload]\nkind = \"{}\"\ninterval = {}\n",
         kind.name(),
-        pick(random, &[0.5, 3.0, 30.0])
+        // Each operation of `file-mix` is several calls.
+        pick(random, &[if kind == Kind::FileMix { 1.5 } else { 0.5 }, 3.0, 30.0])
     );
     if kind == Kind::SharedWrite {
         text += &format!("sharers = {}\nglimpse = {}\n", pick(random, &[2, 2, 6]), random.bool());
+    }
+    if kind == Kind::FileMix {
+        text += &format!("sharers = {}\n", pick(random, &[1, 2, 6]));
     }
     (0..random.usize(1..=6))
         .for_each(|_| text += &fault(random, &counts, [client_net, server_net]));

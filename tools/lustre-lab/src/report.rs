@@ -40,6 +40,8 @@ pub struct Report {
     pub resends: usize,
     /// The pings that the clients have sent.
     pub pings: u64,
+    /// How often a client has gone back to locks on an object that it was told to use without.
+    pub returns_to_locks: usize,
     /// The scenario's faults, in order.
     pub faults: Vec<FaultResult>,
     /// Breaches of what must always hold.
@@ -85,6 +87,7 @@ impl Report {
             timeouts: 0,
             resends: 0,
             pings: 0,
+            returns_to_locks: 0,
             faults: scenario
                 .faults
                 .iter()
@@ -146,6 +149,7 @@ impl Report {
                     self.program_rounds += 1;
                     self.app_errors += usize::from(*status != 0);
                 }
+                What::LockResumed => self.returns_to_locks += 1,
                 What::Pings(count) => self.pings += u64::from(*count),
                 What::ExportEvicted { target, client, reason } if at.time <= end => {
                     let owner = owners.owner(client);
@@ -180,6 +184,7 @@ impl Report {
         let fewest_hits = self.faults.iter().map(|fault| fault.hits).min().unwrap_or(0);
         for (key, least, seen) in [
             ("min_operations", expect.min_operations, self.operations),
+            ("min_returns_to_locks", expect.min_returns_to_locks, self.returns_to_locks),
             ("min_hits", expect.min_hits, fewest_hits),
         ] {
             require(key, least.map(|least| seen >= least), &least.unwrap_or(0), &seen);
@@ -207,6 +212,9 @@ impl fmt::Display for Report {
         writeln!(f, "  clients that no fault named: {operations} operations, {app_errors} failed, longest {longest_stall:.1} s")?;
         if self.program_rounds > 0 {
             writeln!(f, "  the program on the mount: {} rounds", self.program_rounds)?;
+        }
+        if self.returns_to_locks > 0 {
+            writeln!(f, "  returns to locks after contention: {}", self.returns_to_locks)?;
         }
         writeln!(f, "  evictions: {}", self.evictions.len())?;
         for (number, FaultResult { kind, hits }) in (1..).zip(&self.faults) {

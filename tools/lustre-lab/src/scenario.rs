@@ -61,7 +61,12 @@ pub struct Workload {
 impl Workload {
     /// Whether it needs a metadata target.
     pub fn has_metadata(&self) -> bool {
-        self.kind == Kind::Create
+        matches!(self.kind, Kind::Create | Kind::FileMix)
+    }
+
+    /// Whether each client uses every target.
+    pub fn is_striped(&self) -> bool {
+        self.kind == Kind::FileMix
     }
 
     /// The number of the object that client number `client` uses.
@@ -103,6 +108,8 @@ pub struct Expect {
     pub min_operations: Option<usize>,
     /// The longest stall.
     pub max_stall: Option<Duration>,
+    /// The fewest returns to locks after contention.
+    pub min_returns_to_locks: Option<usize>,
     /// The fewest hits of each fault.
     pub min_hits: Option<usize>,
 }
@@ -165,6 +172,7 @@ struct RawExpect {
     timeouts: Option<usize>,
     min_operations: Option<usize>,
     max_stall: Option<Spanned<f64>>,
+    min_returns_to_locks: Option<usize>,
     min_hits: Option<usize>,
 }
 
@@ -323,8 +331,11 @@ fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload>
     })?;
     let interval = interval.map(|interval| source.seconds("interval", &interval)).transpose()?;
     let sharers = match sharers {
-        Some(sharers) if known != Kind::SharedWrite || *sharers.get_ref() == 0 => {
-            return Err(source.error(&sharers, "`sharers` is for shared-write, and at least 1"));
+        Some(sharers)
+            if !matches!(known, Kind::SharedWrite | Kind::FileMix) || *sharers.get_ref() == 0 =>
+        {
+            return Err(source
+                .error(&sharers, "`sharers` is for shared-write and file-mix, and at least 1"));
         }
         sharers => sharers.map_or(2, Spanned::into_inner),
     };
@@ -368,5 +379,14 @@ fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<
     };
     let evicted = raw.evicted.map(check_nodes).transpose()?;
     let max_stall = raw.max_stall.map(|stall| source.seconds("max_stall", &stall)).transpose()?;
-    Ok(Expect { evictions, evicted, app_errors, timeouts, min_operations, max_stall, min_hits })
+    Ok(Expect {
+        evictions,
+        evicted,
+        app_errors,
+        timeouts,
+        min_operations,
+        max_stall,
+        min_returns_to_locks: raw.min_returns_to_locks,
+        min_hits,
+    })
 }

@@ -16,6 +16,9 @@ use libcfs::{
 };
 use std::time::Duration;
 
+/// The percentage of clean pages that are gone when they are wanted again.
+const MEMORY_PRESSURE: u8 = 10;
+
 /// A simulated cluster.
 pub struct Simulation {
     machines: Vec<Machine>,
@@ -35,6 +38,7 @@ impl Simulation {
             }
             // Code takes no time here, so a busy server records far more than a guest could.
             machine.add_option("libcfs", "event_buffer_kb", "1048576");
+            machine.set_memory_pressure(MEMORY_PRESSURE);
             topology
                 .group(topology.role(node).0)
                 .bandwidth

@@ -297,6 +297,7 @@ impl<'a> Timeline<'a> {
         }
         let is_notable = self.troubled.remove(&client) || took >= SLOW;
         let done = match self.scenario.workload.has_metadata() {
+            _ if self.scenario.workload.is_striped() => "has made its calls on the shared file",
             true => "has made its change to the namespace",
             false => "has written, synced and read its data back",
         };

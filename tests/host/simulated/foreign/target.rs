@@ -14,13 +14,15 @@ use lnet::{wire::Aim, Descriptor, Event, Lnet, MatchEntry, Memory, Nid, Put, Sin
 use ptlrpc::{
     wire::{
         connect::{ConnectData, REPLAYABLE},
-        mds, Body, Envelope, Kind, Message, Opcode, Segments,
+        mds, ost, Body, Envelope, Kind, Message, Opcode, Segments,
     },
     Channel,
 };
 use std::sync::Arc;
 
-const CHANNELS: [Channel; 5] = [
+const CHANNELS: [Channel; 7] = [
+    ost::REQUESTS,
+    ost::IO,
     mds::REQUESTS,
     mds::READPAGE,
     mds::SEQUENCES,
@@ -113,7 +115,19 @@ impl ScriptedTarget {
     pub(super) fn accept(&self, export: u64, flags: u32, committed: u64) {
         let mut data = ConnectData::default();
         data.flags.set(PARALLEL_CHANGES);
-        self.answer(&self.expect(Opcode::MDS_CONNECT), Segments::of(&data).unwrap(), |body| {
+        self.accept_as(Opcode::MDS_CONNECT, data, export, flags, committed);
+    }
+
+    #[track_caller]
+    pub(super) fn accept_as(
+        &self,
+        connect: Opcode,
+        data: ConnectData,
+        export: u64,
+        flags: u32,
+        committed: u64,
+    ) {
+        self.answer(&self.expect(connect), Segments::of(&data).unwrap(), |body| {
             body.handle.set(export);
             body.operation_flags.set(flags | REPLAYABLE);
             body.last_committed.set(committed);

@@ -3,6 +3,7 @@
 //! Layouts, orphans, and when objects are destroyed.
 
 use super::{super::bench::pages, *};
+use crate::simulated::bench::Objects;
 use libcfs::error::code::*;
 use mdc::OpenFile;
 use ptlrpc::wire::{mds::Layout, ost::ObjectId};

@@ -137,7 +137,9 @@ fn an_object_has_the_times_of_its_latest_change_and_takes_space_until_it_is_dest
         ost.send(ost.request(opcode, Segments::of(&attributes)).modifying()).unwrap()
     };
     let write = |times| {
-        let segments = IoRequest { object, extents: &[IoExtent::new(0, 8192)] }.encode_with(times);
+        let segments =
+            IoRequest { object, extents: &[IoExtent::new(0, 8192, ost::IoFlags::ASYNC)] }
+                .encode(ost::Attributes::naming(object).with_times(times), &[]);
         let data = Payload::from_bytes(alloc::Vec::filled(1, 8192).unwrap()).unwrap();
         let request = ost.request(Opcode::OST_WRITE, segments).modifying();
         ost.send(request.with_bulk(ost::BULK_PORTAL, Bulk::Source(data))).unwrap();

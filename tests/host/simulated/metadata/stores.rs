@@ -7,6 +7,7 @@ use super::{
     super::lab::in_checkout,
     *,
 };
+use crate::simulated::bench::Objects;
 use libcfs::error::code::ENOENT;
 use lr_reader::{describe, Sections};
 use ptlrpc::wire::{mds::Layout, ost::ObjectId};
@@ -80,7 +81,7 @@ fn targets_start_on_them_and_have_their_clients_and_their_files() {
         let orphan = Fid::from_words([sequence, object + 1]);
         assert_eq!(client.getattr(ROOT, orphan).await, Err(ENOENT));
         assert!(make(&client, top("new")).await?.words()[0] > sequence);
-        let data = object_client().read(OBJECT, 0, 2, osc::ReadPolicy::Direct).await?;
+        let data = object_client().read(OBJECT, 0, 2, osc::Caching::Direct).await?;
         assert!(data.iter().map(|page| page.bytes()[0]).eq([0, 7]));
         Ok(())
     });

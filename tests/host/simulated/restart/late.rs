@@ -13,7 +13,7 @@ fn missed(bench: &Bench) -> (Machine, Node, Node) {
     );
     late.send(OBJECT, 0, 1);
     late.write(1, 1, 2);
-    late.run(|it| async move { it.read(OTHER, 0, 1, ReadPolicy::Cached).await.map(drop) }).unwrap();
+    late.run(|it| async move { it.read(OTHER, 0, 1, Caching::Buffered).await.map(drop) }).unwrap();
     late.0.set_isolated(true);
     restart(&server);
     bench.pass(310);
@@ -38,7 +38,7 @@ fn a_late_client_rejoins_without_loss_and_sees_what_has_changed_elsewhere() {
         }
         late.0.set_isolated(false);
         let page = late.run(|it| async move {
-            it.read(OTHER, 0, 1, ReadPolicy::Cached).await.unwrap()[0].bytes()[0]
+            it.read(OTHER, 0, 1, Caching::Buffered).await.unwrap()[0].bytes()[0]
         });
         assert_eq!((page, other.read(0, 2), late.sync()), (7, vec![1, 2], Ok(())));
         assert_eq!(events(&server, "export.rejoined").len(), 1);

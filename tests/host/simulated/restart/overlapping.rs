@@ -7,11 +7,22 @@ use super::*;
 /// The pages of a full request.
 const FULL: usize = lnet::MAX_PAYLOAD / libcfs::payload::PAGE_SIZE;
 
+/// A client whose grant has grown enough for several full requests.
+fn seasoned_client(bench: &Bench, server: &Machine) -> Node {
+    let client = bench.client(1, &["osc writeback_delay=1"]);
+    let warmed = client.run(|it| async move {
+        it.write(OTHER, 0, &pages(9, 16 * FULL)).await?;
+        it.sync(OTHER).await
+    });
+    assert_eq!((warmed, events(server, "write.applied").len()), (Ok(()), 16));
+    client
+}
+
 #[test]
 fn four_writes_are_in_flight_and_a_page_that_changes_meanwhile_waits_for_them() {
     let bench = Bench::new();
-    let (server, client) =
-        (bench.durable_server(LAZY), bench.client(1, &["osc writeback_delay=1"]));
+    let server = bench.durable_server(LAZY);
+    let client = seasoned_client(&bench, &server);
     drop_rule(&server, "add 0 opcode=OST_WRITE message=reply count=4");
     client.write(0, 6 * FULL, 1);
     bench.pass(2);
@@ -26,8 +37,8 @@ fn four_writes_are_in_flight_and_a_page_that_changes_meanwhile_waits_for_them() 
 fn writes_are_replayed_although_a_crash_has_swallowed_earlier_ones_with_their_answers() {
     for swallowed in 1..=3 {
         let bench = Bench::new();
-        let (server, client) =
-            (bench.durable_server(LAZY), bench.client(1, &["osc writeback_delay=1"]));
+        let server = bench.durable_server(LAZY);
+        let client = seasoned_client(&bench, &server);
         client.send(OBJECT, 0, 2);
         drop_rule(&server, &format!("add 0 opcode=OST_WRITE message=reply count={swallowed}"));
         client.write(1, 4 * FULL, 1);

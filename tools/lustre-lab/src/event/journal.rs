@@ -107,6 +107,7 @@ impl What {
             }
             "request.delayed" => Self::Delayed,
             "lock.denied" => Self::LockDenied,
+            "lock.resumed" => Self::LockResumed,
             "rpc.timeout" => {
                 Self::RpcTimeout { opcode: it.get("opcode")?, waited: it.get("waited")? }
             }
@@ -153,6 +154,19 @@ impl What {
                 Self::WriteApplied { stamp: it.hex("head")?, sequence: it.get("sequence")? }
             }
             "data.discarded" => Self::DataDiscarded { pages: it.get("pages")? },
+            "file.opened" => Self::FileOpened,
+            "file.begin" => Self::FileBegin(Box::new(FileCall {
+                file: it.get("file")?,
+                name: it.get("call")?,
+                first: it.get("first")?,
+                count: it.get("count")?,
+                stamp: it.hex("stamp")?,
+            })),
+            "file.end" => {
+                let cells = it.text("cells")?.split_terminator(',');
+                let cells = cells.map(|cell| u64::from_str_radix(cell, 16).ok()).collect();
+                Self::FileEnd { status: it.get("status")?, bytes: it.get("bytes")?, cells }
+            }
             "name.begin" => Self::NameBegin { name: it.hex("name")?, stamp: it.hex("stamp")? },
             "name.end" => Self::NameEnd { status: it.get("status")? },
             "name.synced" => Self::NameSynced(it.hex("name")?),

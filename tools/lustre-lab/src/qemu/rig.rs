@@ -63,6 +63,11 @@ impl Rig {
         Ok(Host { guest: Guest::boot(image, spec)?, id, name: name.into(), addresses })
     }
 
+    /// Flips one bit, unnoticed by TCP, in the next run of `byte` that `host` sends.
+    pub fn damage_next(&self, host: &Host, byte: u8) {
+        self.switch.damage_next(host.id, byte);
+    }
+
     /// Cuts `host` off from all others, or joins it to them again.
     pub fn set_isolated(&self, host: &Host, isolated: bool) {
         self.switch.set_isolated(host.id, isolated);

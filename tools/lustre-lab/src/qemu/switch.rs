@@ -39,6 +39,8 @@ struct Fabric {
     isolated: BTreeSet<NodeId>,
     silent: BTreeSet<Mac>,
     capture: Option<Capture>,
+    /// The node, and the byte, of which the next run in a frame is damaged.
+    damage: Option<(NodeId, u8)>,
 }
 
 pub(super) fn mac_of(node: NodeId, index: u8) -> Mac {
@@ -53,12 +55,28 @@ fn set_member<T: Ord>(set: &mut BTreeSet<T>, item: T, is_member: bool) {
     }
 }
 
+/// Changes a bit in a run of `byte` in a TCP segment, and makes its checksum fit, as a router with
+/// bad memory would. Returns whether there is such a run.
+fn flip_bit(frame: &mut [u8], byte: u8) -> bool {
+    /// Behind the Ethernet header, an IP header without options, and 16 bytes of TCP's.
+    const CHECKSUM: usize = 50;
+    let run = frame.windows(64).position(|bytes| bytes == [byte; 64]);
+    let Some(start) = run.filter(|&start| start > CHECKSUM) else { return false };
+    // The low byte of a word, so the sum changes by as much.
+    frame[start | 1] ^= 1;
+    let checksum = u16::from_be_bytes([frame[CHECKSUM], frame[CHECKSUM + 1]]);
+    let checksum = (u32::from(checksum) + 0xffff + u32::from(byte) - u32::from(byte ^ 1)) % 0xffff;
+    frame[CHECKSUM..][..2].copy_from_slice(&(checksum as u16).to_be_bytes());
+    true
+}
+
 impl Fabric {
     fn works(&self, jack: &Jack) -> bool {
         !self.isolated.contains(&jack.node) && !self.silent.contains(&jack.mac)
     }
 
-    fn forward(&mut self, from: Jack, frame: &[u8]) -> Result<()> {
+    fn forward(&mut self, from: Jack, frame: &mut [u8]) -> Result<()> {
+        self.damage.take_if(|&mut (node, byte)| node == from.node && flip_bit(frame, byte));
         let Some(destination) = frame.first_chunk::<6>().filter(|_| self.works(&from)) else {
             return Ok(());
         };
@@ -68,7 +86,7 @@ impl Fabric {
                 && self.works(to)
         };
         for (_, queue) in self.ports.values().filter(|(to, _)| can_pass(to)) {
-            let _ = queue.try_send([&(frame.len() as u32).to_be_bytes(), frame].concat());
+            let _ = queue.try_send([&(frame.len() as u32).to_be_bytes(), &*frame].concat());
         }
         self.capture.as_mut().map_or(Ok(()), |capture| capture.add(frame))
     }
@@ -102,7 +120,7 @@ impl Shared {
             frame.resize(length, 0);
             input.read_exact(&mut frame)?;
             let mut fabric = self.lock();
-            if let Err(error) = fabric.forward(jack, &frame) {
+            if let Err(error) = fabric.forward(jack, &mut frame) {
                 eprintln!("lustre-lab: the capture is incomplete: {error}");
                 fabric.capture = None;
             }
@@ -136,6 +154,10 @@ impl Switch {
 
     pub(super) fn set_isolated(&self, node: NodeId, isolated: bool) {
         set_member(&mut self.fabric.lock().isolated, node, isolated);
+    }
+
+    pub(super) fn damage_next(&self, node: NodeId, byte: u8) {
+        self.fabric.lock().damage = Some((node, byte));
     }
 
     pub(super) fn set_silent(&self, node: NodeId, index: usize, silent: bool) {

@@ -77,8 +77,9 @@ impl Run<'_> {
     /// A count is shared out among the servers that the workload uses, or among all if it is idle.
     fn share_of(&self, server: NodeId, count: u64) -> u64 {
         let workload = &self.scenario.workload;
-        let objects =
-            workload.object(self.clients().len() - 1).or(workload.has_metadata().then_some(1));
+        let objects = workload
+            .object(self.clients().len() - 1)
+            .or((workload.has_metadata() && !workload.is_striped()).then_some(1));
         let used = objects.unwrap_or(u64::MAX).min(self.servers().len() as u64);
         match self.scenario.topology.role(server).1 as u64 {
             number if number < used => count / used + u64::from(number < count % used),

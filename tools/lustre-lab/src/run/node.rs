@@ -46,16 +46,20 @@ impl Run<'_> {
     fn connection_to(&self, server: NodeId) -> Connection {
         match self.scenario.workload.has_metadata() {
             true => Connection { kind: "mdc", target: METADATA_TARGET.into(), server },
-            false => {
-                Connection { kind: "osc", target: self.scenario.topology.target(server), server }
-            }
+            false => self.object_connection(server),
         }
+    }
+
+    fn object_connection(&self, server: NodeId) -> Connection {
+        Connection { kind: "osc", target: self.scenario.topology.target(server), server }
     }
 
     /// Those that each client has.
     fn connections(&self) -> Vec<Connection> {
-        let count = if self.scenario.workload.has_metadata() { 1 } else { usize::MAX };
-        self.servers().take(count).map(|server| self.connection_to(server)).collect()
+        let workload = &self.scenario.workload;
+        let metadata = workload.has_metadata().then(|| self.connection_to(self.servers().start));
+        let objects = self.servers().filter(|_| !workload.has_metadata() || workload.is_striped());
+        metadata.into_iter().chain(objects.map(|server| self.object_connection(server))).collect()
     }
 
     pub(super) fn set_up(&mut self, node: NodeId) -> Result<()> {
@@ -147,6 +151,11 @@ impl Run<'_> {
         if workload.object(0).is_some() {
             plan += &format!(" kib={}", workload.kib);
         }
+        if workload.is_striped() {
+            let devices: Vec<_> =
+                self.servers().map(|it| self.object_connection(it).device()).collect();
+            plan += &format!(" targets={}", devices.join(","));
+        }
         self.write(client, "/sys/fs/lustre/workload/start", &plan)
     }
 
@@ -158,7 +167,10 @@ impl Run<'_> {
     }
 
     pub(super) fn can_work(&self, client: NodeId) -> bool {
-        self.server_of(client).is_some_and(|server| self.is_reachable(server))
+        match self.scenario.workload.is_striped() {
+            true => self.servers().all(|server| self.is_reachable(server)),
+            false => self.server_of(client).is_some_and(|server| self.is_reachable(server)),
+        }
     }
 
     /// The targets that `node` could reach but is not connected to. Only a client has any.

@@ -5,6 +5,7 @@
 use super::{node::Power, Run};
 use crate::topology::{NodeId, METADATA_TARGET};
 use anyhow::Result;
+use ptlrpc::wire::mds::Layout;
 
 impl Run<'_> {
     /// The servers whose targets `host` is to run.
@@ -27,6 +28,15 @@ impl Run<'_> {
         if self.scenario.workload.has_metadata() && owner == self.servers().start {
             self.write(host, "/sys/fs/lustre/mdt/start", &with_store(METADATA_TARGET))?;
             self.servers().try_for_each(|server| self.add_object_target(host, server))?;
+            if self.scenario.workload.is_striped() {
+                let directory = format!("/sys/fs/lustre/mdt/{METADATA_TARGET}");
+                self.write(
+                    host,
+                    &format!("{directory}/stripe_count"),
+                    &Layout::MAX_STRIPES.to_string(),
+                )?;
+                self.write(host, &format!("{directory}/stripe_size_kb"), "64")?;
+            }
         }
         if self.program().is_some() && owner == self.servers().start {
             self.serve_program(host, &topology.target_nids(owner), &with_store)?;

@@ -2,16 +2,9 @@
 
 //! Deciding how far to read ahead of one open file.
 
-use crate::params::Params;
 use core::ops::Range;
 
 const FIRST_WINDOW: u64 = 128 << 10;
-
-/// The largest window, in bytes.
-pub fn limit() -> u64 {
-    let wanted = u64::from(Params::get().max_read_ahead_per_file_mb.get()) << 20;
-    wanted.min(libcfs::total_memory() / 32)
-}
 
 /// A window that doubles for as long as the reads follow each other.
 #[derive(Default)]

@@ -1,14 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A page cache for the simulator. Nothing maps it, so no page is ever dirty.
+//! The page cache. Nothing maps it, so no page is ever dirty.
 
-use core::ops::RangeInclusive;
-use libcfs::{collections::Map, payload::Page, prelude::*, sync::MutexGuard};
-
-/// Runs `work`. The simulator has no reclaim to keep out.
-pub fn without_reclaim<T>(work: impl FnOnce() -> T) -> T {
-    work()
-}
+use super::{machine, world};
+use crate::{collections::Map, payload::Page, prelude::*, sync::MutexGuard};
+use std::{cell::RefCell, ops::RangeInclusive};
 
 /// The cached pages of a file. A clone shares them.
 #[derive(Clone)]
@@ -22,22 +18,40 @@ impl PageCache {
 
     /// Keeps others from adding and invalidating pages.
     pub fn lock(&self) -> Pages<'_> {
-        Pages(self.0.lock())
+        Pages(RefCell::new(self.0.lock()))
     }
 }
 
 /// A locked [`PageCache`].
-pub struct Pages<'a>(MutexGuard<'a, Map<u64, Page>>);
+pub struct Pages<'a>(RefCell<MutexGuard<'a, Map<u64, Page>>>);
 
 impl Pages<'_> {
-    /// Page `index`, if it is there.
+    /// How many there are.
+    pub fn count(&self) -> usize {
+        self.0.borrow().len()
+    }
+
+    /// False, as there are no devices.
+    pub fn has_pinned(&self, _indices: RangeInclusive<u64>) -> bool {
+        false
+    }
+
+    /// Page `index`, if it is there. Only here could it show that reclaim has taken it, so this is
+    /// where the machine's memory pressure strikes.
     pub fn get(&self, index: u64) -> Option<Folio> {
-        self.0.get(&index).cloned().map(Folio)
+        let mut pages = self.0.borrow_mut();
+        let page = pages.get(&index).cloned()?;
+        let percent = machine::with_current(|machine| machine.memory_pressure.get());
+        if percent > 0 && world::with(|world| world.random.u8(..100)) < percent {
+            pages.remove(&index);
+            return None;
+        }
+        Some(Folio(page))
     }
 
     /// Sets page `index`.
     pub fn put(&mut self, index: u64, page: &Page) -> Result {
-        self.0.insert(index, page.clone()).map(drop)
+        self.0.get_mut().insert(index, page.clone()).map(drop)
     }
 
     /// Makes `page` itself page `index`. It comes back if there is one already, or if memory is short.
@@ -50,14 +64,14 @@ impl Pages<'_> {
 
     /// No page from `index` on is below the result.
     pub fn first_from(&self, index: u64) -> Option<u64> {
-        self.0.first_key_from(&index)
+        self.0.borrow().first_key_from(&index)
     }
 
     /// Drops the pages in `indices`.
     pub fn invalidate(&mut self, indices: RangeInclusive<u64>) {
         while let Some(index) = self.first_from(*indices.start()).filter(|it| indices.contains(it))
         {
-            self.0.remove(&index);
+            self.0.get_mut().remove(&index);
         }
     }
 
