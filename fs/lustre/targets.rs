@@ -75,6 +75,12 @@ impl Targets {
             .try_vec()
     }
 
+    /// Whether some target is working on a request, or has answered one within `lull`.
+    pub fn any_is_busy(&self, lull: Duration) -> bool {
+        self.metadata().import().is_busy(lull)
+            || self.objects.lock().values().any(|it| it.client.import().is_busy(lull))
+    }
+
     /// Writes back what it can and disconnects, in a few seconds at most.
     pub fn take_leave(&self) {
         self.metadata.take_leave();

@@ -8,6 +8,8 @@
 #include <linux/namei.h>
 #include <linux/pagemap.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/splice.h>
 #include <linux/statfs.h>
 #include <linux/xattr.h>
 
@@ -25,3 +27,5 @@ static const unsigned int VFS_LOOKUP_PARENT = LOOKUP_PARENT;
 static const unsigned int VFS_LOOKUP_DIRECTORY = LOOKUP_DIRECTORY;
 static const unsigned int VFS_LOOKUP_OPEN = LOOKUP_OPEN;
 static const unsigned int VFS_FL_SLEEP = FL_SLEEP;
+static const unsigned int VFS_SB_RDONLY = SB_RDONLY;
+static const unsigned int VFS_SB_FORCE = SB_FORCE;

@@ -25,7 +25,7 @@ mod sys {
 }
 
 pub use attributes::{AttributeOps, Changes, Status, Time};
-pub use caller::{run, run_until_killed, run_within, without_reclaim, Caller};
+pub use caller::{run, run_until_killed, run_while, without_reclaim, Caller, Wait};
 pub use file::{Access, Emitter, FileOps};
 pub use inode::{Attributes, Inode, InodeRef, SuperBlock};
 pub use io::{Destination, IoOps, Placement, Source};

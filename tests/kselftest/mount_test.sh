@@ -74,6 +74,35 @@ test_two_mounts_agree_and_a_loss_is_reported() {
 	check_eviction
 }
 
+test_the_mount_keeps_the_rules_of_the_vfs() {
+	modprobe osc writeback_delay=3600
+	lustre-lab up
+	same $'20\n20' lctl get_param -n 'osc.lustre-OST0000-osc-[0-9a-f]*.idle_timeout'
+	python3 "$CHECKOUT/tests/programs/vfs_rules.py"
+}
+
+test_a_mount_that_takes_no_callbacks_agrees_with_another() {
+	modprobe osc callbacks=0
+	lustre-lab up
+	lfs setstripe -c 2 -S 64K $A/file
+	for size in 200000 70000; do
+		head -c $size /dev/urandom | tee /tmp/data >$A/file
+		cmp /tmp/data $B/file
+	done
+	refused 'Operation not supported' dd if=/tmp/data of=$A/file oflag=append conv=notrunc
+	refused 'No such device' python3 -c "import mmap; f = open('$A/file', 'r+b'); mmap.mmap(f.fileno(), 0)"
+}
+
+test_a_full_target_fails_the_write_and_keeps_what_it_took() {
+	modprobe ost memory_store_mb=8
+	lustre-lab up
+	refused 'error writing' dd if=/dev/zero of=$A/file bs=64K count=1000
+	size=$(stat -c %s $A/file)
+	sync $A/file
+	cmp <(head -c "$size" /dev/zero) $B/file
+	[ "$size" -gt $((4 << 20)) ]
+}
+
 test_the_lab_leaves_another_mount_alone() {
 	mkdir -p $A
 	mount -t tmpfs 192.0.2.9@tcp:/lustre $A

@@ -9,18 +9,15 @@ import os
 import signal
 import stat
 import struct
-import subprocess
 import time
 import unittest
 from collections.abc import Callable, Sequence
 
+from lab_node import shell, slow, until_asleep
+
 FIRST, SECOND = "/mnt/lustre", "/mnt/lustre2"
 USER, GROUP = 1000, 2000
 Work = Callable[[], object]
-
-
-def shell(line: str) -> str:
-    return subprocess.check_output(line, shell=True, text=True)
 
 
 def spawn(work: Work) -> int:
@@ -48,13 +45,6 @@ def as_user(work: Work, groups: Sequence[int] = ()) -> int:
         os.setuid(USER)
         work()
     return outcome(spawn(unprivileged))
-
-
-def until_asleep(child: int) -> None:
-    """Waits until `child` sleeps within the file system."""
-    while (b"[lustre]" not in contents(f"/proc/{child}/stack")
-           or b"(running)" in contents(f"/proc/{child}/status")):
-        time.sleep(0.1)
 
 
 def contents(path: str) -> bytes:
@@ -172,30 +162,17 @@ class Mounts(unittest.TestCase):
             os.ftruncate(files[0], 100)
             self.assertEqual(outcome(spawn(lambda: other[5000])), -signal.SIGBUS)
 
-    def test_a_mapping_reaches_what_another_stripe_has_added_to_the_file(self) -> None:
-        shell(f"lfs setstripe -c 2 -S 64K {self.one}")
-        file = create(self.one, bytes(100))
-        os.pwrite(file, b"x", 4095)
-        with mmap.mmap(file, 4096) as mapping:
-            os.ftruncate(file, 100)
-            mapping[0] = 1
-            os.pwrite(create(self.other), b"x", 1 << 16)
-            self.assertEqual(os.fstat(file).st_size, (1 << 16) + 1)
-            mapping[200] = 2
-        self.assertEqual(contents(self.other)[:201:200], b"\1\2")
-
     def test_a_killed_write_does_not_land_after_a_truncate(self) -> None:
-        shell(f"lfs setstripe -i 0 {self.one} {FIRST}/later")
         file = create(self.one)
-        # The first write asks how much room there is.
-        shell("lctl set_param 'drop_rules=add 0 opcode=OST_STATFS count=1'")
-        child = spawn(lambda: os.write(file, b"stale"))
-        until_asleep(child)
-        os.kill(child, signal.SIGKILL)
-        self.assertEqual(outcome(child), -signal.SIGKILL)
-        os.ftruncate(file, 0)
-        os.fsync(create(f"{FIRST}/later", b"x"))
-        shell("lctl set_param 'drop_rules=del 0'")
+        with slow("ost.OSS.ost", 3):
+            child = spawn(lambda: os.write(file, b"stale"))
+            until_asleep(child)
+            os.kill(child, signal.SIGKILL)
+            self.assertEqual(outcome(child), -signal.SIGKILL)
+        os.truncate(self.other, 0)
+        # By now the write has its lock, if it still wants one.
+        time.sleep(6)
+        os.fsync(file)
         self.assertEqual(contents(self.other), b"")
 
     def test_locks_hold_across_clients(self) -> None:

@@ -36,6 +36,19 @@ fn fetch_unless_gone(inode: &Inode, wants_all: bool) -> Result<Option<mds::Inode
     }
 }
 
+/// Brings the size of a regular file up to date, which has just been said to have `layout`.
+pub(super) fn refresh_size(inode: &Inode, layout: &[u8]) -> Result<Usage> {
+    let usage = match inode.node().data() {
+        None if layout.is_empty() => Usage::default(),
+        data => match data.and_then(|data| at_once(data.known_usage()).flatten()) {
+            Some(usage) => usage,
+            None => node::run(inode, |data| async move { data.usage().await })?,
+        },
+    };
+    inode.set_size(usage.size, usage.sectors);
+    Ok(usage)
+}
+
 fn truncate(inode: &Inode, size: u64) -> Result {
     let truncate = || node::run(inode, |data| async move { data.truncate(size).await });
     match truncate() {
@@ -62,14 +75,7 @@ impl AttributeOps for Mount {
         if !wants_size || mode & mode::KIND != mode::REGULAR {
             return Ok(Status { size: None, mtime, ctime });
         }
-        let usage = match inode.node().data() {
-            None if layout.is_empty() => Usage::default(),
-            data => match data.and_then(|data| at_once(data.known_usage()).flatten()) {
-                Some(usage) => usage,
-                None => node::run(inode, |data| async move { data.usage().await })?,
-            },
-        };
-        inode.set_size(usage.size, usage.sectors);
+        let usage = refresh_size(inode, &layout)?;
         // Writes do not pass the metadata target, whose `ctime` also moves with the mode and the links.
         let written = usage.modified;
         let mtime = if written.ctime > ctime || written.ctime != 0 && written.mtime > mtime {

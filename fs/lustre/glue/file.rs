@@ -2,7 +2,7 @@
 
 //! Opening, syncing and closing files, and listing directories.
 
-use super::{credentials_for, locks, node, stale_if_gone, Inode, Mount};
+use super::{attributes, credentials_for, locks, node, stale_if_gone, Inode, Mount};
 use crate::listing::{Cursor, END};
 use libcfs::{prelude::*, task::Spawner};
 use lov::ReadAhead;
@@ -12,7 +12,7 @@ use ptlrpc::{
     wire::mds::{self, directory::ReadRequest, intent::flags, mode, Credentials},
     Epoch,
 };
-use vfs::{without_reclaim, Access, Emitter, FileOps};
+use vfs::{without_reclaim, Access, Emitter, FileOps, Wait};
 
 /// How long `close` waits for the metadata target. The request goes on after that.
 pub(super) const CLOSE_PATIENCE: Duration = seconds(5);
@@ -54,7 +54,12 @@ impl RemoteOpen {
     /// fails, and the file is closed all the same.
     pub(super) fn close(mut self, mount: &Mount) {
         if let Some(file) = self.file.take() {
-            let _ = vfs::run_within(&mount.tasks, CLOSE_PATIENCE, || file.close());
+            // An outage must not hold a dying process up for each of its files.
+            let goes_on = |wait: Wait| {
+                wait.elapsed < CLOSE_PATIENCE
+                    && (!wait.is_dying() || mount.targets.metadata().import().is_connected())
+            };
+            let _ = vfs::run_while(&mount.tasks, &goes_on, || file.close());
         }
     }
 }
@@ -91,6 +96,10 @@ pub(crate) struct Open {
 }
 
 impl Open {
+    pub(super) fn note_modified(&self) {
+        self.remote.iter().flat_map(|remote| &remote.file).for_each(OpenFile::note_modified);
+    }
+
     pub(super) fn note_lock_owner(&self, owner: usize) -> Result {
         let owners = &mut self.progress.lock().lock_owners;
         if !owners.contains(&owner) {
@@ -117,6 +126,9 @@ impl FileOps for Mount {
         if let Some(remote) = &remote {
             node::update(inode, &remote.inode.attributes)?;
             node::data_of(inode)?.check_layout(&remote.inode.layout)?;
+            if !remote.is_new && !access.truncates {
+                attributes::refresh_size(inode, &remote.inode.layout)?;
+            }
         }
         let losses = &inode.node().losses;
         let progress = new_mutex!(Progress {
@@ -128,6 +140,10 @@ impl FileOps for Mount {
             lock_owners: Vec::new(),
         })?;
         Ok(Open { remote, who: credentials_for(&[inode]), writes: access.writes, progress })
+    }
+
+    fn note_write(open: &Open) {
+        open.note_modified();
     }
 
     fn flush(inode: &Inode, open: &Open, owner: usize) -> Result {

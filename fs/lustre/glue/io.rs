@@ -11,7 +11,9 @@ use libcfs::{
 };
 use lov::{File, Hold, Manner, Passage, NO_LAYOUT, TRANSFER};
 use osc::{Caching, Frame};
-use vfs::{at_once, without_reclaim, Caller, Destination, IoOps, MappingOps, Placement, Source};
+use vfs::{
+    at_once, without_reclaim, Caller, Destination, IoOps, MappingOps, Placement, Source, Wait,
+};
 
 /// The most bytes of a system call that are in flight at once.
 const BATCH: u64 = 4 * TRANSFER;
@@ -89,13 +91,16 @@ impl IoOps for Mount {
                 is_last = passage.is_last;
             }
             let end = position + (room - destination.room()) as u64;
-            if end == position || is_last {
+            if end == position {
+                break;
+            }
+            inode.extend_to(end);
+            if is_last {
                 break;
             }
             if !is_direct {
                 read_ahead_of(open, &data, position..end);
             }
-            inode.extend_to(end);
             position = end;
         }
         Ok(())
@@ -157,15 +162,24 @@ impl MappingOps for Mount {
         osc::takes_callbacks()
     }
 
-    fn fault(inode: &Inode, open: &Open, index: u64, writes: bool) -> Result<Hold> {
+    fn fault(
+        inode: &Inode,
+        open: &Open,
+        index: u64,
+        writes: bool,
+        goes_on: &dyn Fn(Wait) -> bool,
+    ) -> Result<Hold> {
         let data = node::data_of(inode)?;
         let may_exceed_quota = Caller::may_exceed_quota();
         data.cache.pages.charge_to_caller();
-        let hold =
-            node::run(
-                inode,
-                |data| async move { data.fault(index, writes, may_exceed_quota).await },
-            )?;
+        let hold = node::with_data(inode, |data| {
+            vfs::run_while(&inode.mount().tasks, goes_on, || async move {
+                data.fault(index, writes, may_exceed_quota).await
+            })
+        })?;
+        if writes {
+            open.note_modified();
+        }
         read_ahead_of(open, &data, index * PAGE_SIZE as u64..hold.end());
         inode.extend_to(hold.end());
         Ok(hold)

@@ -9,7 +9,7 @@ use super::{
 use core::{hash::Hasher, sync::atomic::Ordering::Relaxed};
 use ldlm::{Extent, FileLock, FileLockKind};
 use libcfs::{prelude::*, task::block_on};
-use vfs::{Lock, LockKind, LockOps};
+use vfs::{Lock, LockKind, LockOps, Wait};
 
 /// What the target calls the owner at `address`, which that must not be able to work out.
 fn disguise(mount: &Mount, address: usize) -> u64 {
@@ -36,8 +36,13 @@ pub(super) fn release(inode: &Inode, owner: usize) {
         let (kind, extent) = (FileLockKind::Unlock, FileLock::WHOLE_FILE);
         let unlock = FileLock { kind, extent, owner: disguise(mount, owner), pid: 0 };
         let (client, fid) = (mount.targets.metadata().clone(), node.fid);
+        // Whoever sees the file closed, or the process dead, counts on its locks being free.
+        let goes_on = |wait: Wait| {
+            mount.targets.metadata().import().is_connected()
+                || (!wait.is_dying() && wait.elapsed < CLOSE_PATIENCE)
+        };
         // It goes on after the wait, and fails only if the locks are gone anyway.
-        let _ = vfs::run_within(&mount.tasks, CLOSE_PATIENCE, || async move {
+        let _ = vfs::run_while(&mount.tasks, &goes_on, || async move {
             client.set_file_lock(fid, unlock, false).await
         });
     }

@@ -4,16 +4,22 @@
 
 use super::{node, InodeRef};
 use crate::targets::Targets;
-use core::{ffi::CStr, future::Future};
+use core::{
+    ffi::CStr,
+    future::Future,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 use libcfs::{future::all, prelude::*, random_u64, task::Scope, time::within};
 use lnet::Nid;
 use mgc::{Configuration, FileSystemName};
 use osc::LatestLoss;
 use ptlrpc::wire::mds::{query::Statfs, Credentials, MAX_NAME};
-use vfs::{MountOps, Space, SuperBlock};
+use vfs::{MountOps, Space, SuperBlock, Wait};
 
 /// How long a mount waits for the metadata target, which may be recovering.
 const PATIENCE: Duration = seconds(60);
+/// How long an unmount that has been killed waits when no target is at work for it.
+const LULL: Duration = seconds(2);
 
 pub(crate) struct Mount {
     /// These go first, as they use the targets.
@@ -24,6 +30,7 @@ pub(crate) struct Mount {
     /// Keeps the addresses of the owners of locks from the target.
     pub(super) secret: [u64; 2],
     pub(super) latest_loss: LatestLoss,
+    is_unmounting: AtomicBool,
 }
 
 fn io_error_if_unmounted(error: Error) -> Error {
@@ -49,7 +56,14 @@ impl Mount {
         &self,
         make: impl FnOnce() -> F,
     ) -> Result<T> {
-        vfs::run(&self.tasks, make).map_err(io_error_if_unmounted)
+        // No later sync makes up for an unmount, so killing that gives up only on absent targets.
+        let goes_on =
+            |wait: Wait| !wait.is_killed || wait.elapsed < LULL || self.targets.any_is_busy(LULL);
+        let outcome = match self.is_unmounting.load(Relaxed) {
+            true => vfs::run_while(&self.tasks, &goes_on, make),
+            false => vfs::run(&self.tasks, make),
+        };
+        outcome.map_err(io_error_if_unmounted)
     }
 
     /// The same for a future that ends with a killed caller.
@@ -104,6 +118,7 @@ impl MountOps for Mount {
             name,
             secret,
             latest_loss: new_arc(new_mutex!(None)?)?,
+            is_unmounting: false.into(),
         })
     }
 
@@ -156,6 +171,10 @@ impl MountOps for Mount {
 
     fn take_loss(&self) -> Option<Error> {
         self.latest_loss.lock().take()
+    }
+
+    fn begin_unmount(&self) {
+        self.is_unmounting.store(true, Relaxed);
     }
 
     fn abort(&self) {

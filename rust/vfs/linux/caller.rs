@@ -11,8 +11,8 @@ use libcfs::{
     task::Spawner,
 };
 
-/// No signal reaches a process that is exiting, so its waits have to end by themselves.
-const PATIENCE_IN_EXIT: Duration = seconds(2);
+/// How often a sleeping process that may have to give up looks whether it is time to.
+const SLICE: Duration = Duration::from_millis(200);
 
 /// The credentials of the calling process, as the initial user namespace sees them.
 pub struct Caller {
@@ -71,25 +71,66 @@ unsafe impl<T: Send> Send for Errand<T> {}
 // SAFETY: A completion does its own locking, and the output is behind a lock.
 unsafe impl<T: Send> Sync for Errand<T> {}
 
+/// A sleep for a task, so far.
+#[derive(Clone, Copy)]
+pub struct Wait {
+    /// How long it has taken.
+    pub elapsed: Duration,
+    /// The process has had a fatal signal, and is yet to exit.
+    pub is_killed: bool,
+    /// The process is exiting, so no signal can reach it.
+    pub is_exiting: bool,
+}
+
+impl Wait {
+    fn since(start: Instant) -> Self {
+        let task = kernel::current!().as_ptr();
+        // SAFETY: The present process is alive, and only it changes its flags.
+        let (flags, has_fatal_signal) =
+            unsafe { ((*task).flags, sys::fatal_signal_pending(task) != 0) };
+        let is_exiting = flags & sys::PF_EXITING != 0;
+        Self { elapsed: now() - start, is_killed: has_fatal_signal && !is_exiting, is_exiting }
+    }
+
+    /// Whether the process will never run its program again.
+    pub fn is_dying(self) -> bool {
+        self.is_killed || self.is_exiting
+    }
+}
+
+/// Runs `work` so that no signal, pending or new, cuts its sleeps short. They have to be bounded.
+pub(super) fn without_signals(work: impl FnOnce()) {
+    let mut all = sys::sigset_t { sig: [!0] };
+    let mut earlier = sys::sigset_t::default();
+    // SAFETY: The sets are valid, and only the mask of the present process changes.
+    unsafe { sys::sigprocmask(sys::SIG_BLOCK as _, &mut all, &mut earlier) };
+    work();
+    // SAFETY: As above.
+    unsafe { sys::sigprocmask(sys::SIG_SETMASK as _, &mut earlier, core::ptr::null_mut()) };
+}
+
 /// Runs the future that `make` returns as one of `tasks`, and sleeps until it is done.
 ///
 /// A fatal signal ends the sleep with `EINTR`. The task goes on, as a change that was abandoned
-/// half-way could not be replayed.
+/// half-way could not be replayed. A process that is exiting sleeps to the end: what it does then,
+/// such as to release a robust mutex, is for the sake of others.
 pub fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     tasks: &Spawner,
     make: impl FnOnce() -> F,
 ) -> Result<T> {
-    run_within(tasks, Duration::MAX, make)
+    let errand = without_reclaim(|| start(tasks, boxed_with(make)?, false))?;
+    errand.wait().and_then(|()| errand.take_output())
 }
 
-/// The same, but the sleep also ends after `limit`, with `ETIMEDOUT`.
-pub fn run_within<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+/// The same, but only `goes_on` ends the sleep: with `EINTR` if the process has been killed, and
+/// else with `ETIMEDOUT`.
+pub fn run_while<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     tasks: &Spawner,
-    limit: Duration,
+    goes_on: &dyn Fn(Wait) -> bool,
     make: impl FnOnce() -> F,
 ) -> Result<T> {
     let errand = without_reclaim(|| start(tasks, boxed_with(make)?, false))?;
-    errand.wait(limit).and_then(|()| errand.take_output())
+    errand.wait_while(goes_on).and_then(|()| errand.take_output())
 }
 
 /// Like [`run`], for a future that may be dropped at any wait. It has been when a killed caller
@@ -99,7 +140,7 @@ pub fn run_until_killed<T: Send + 'static, F: Future<Output = Result<T>> + Send 
     make: impl FnOnce() -> F,
 ) -> Result<T> {
     let errand = without_reclaim(|| start(tasks, boxed_with(make)?, true))?;
-    if let Err(error) = errand.wait(Duration::MAX) {
+    if let Err(error) = errand.wait() {
         errand.output.update(|output| _ = output.get_or_insert(Err(error)));
         // SAFETY: The completion is initialised.
         unsafe { sys::wait_for_completion(errand.done.get()) };
@@ -108,12 +149,27 @@ pub fn run_until_killed<T: Send + 'static, F: Future<Output = Result<T>> + Send 
 }
 
 impl<T> Errand<T> {
-    fn wait(&self, limit: Duration) -> Result {
+    fn wait(&self) -> Result {
+        if Wait::since(now()).is_exiting {
+            return self.wait_while(&|_| true);
+        }
         // SAFETY: The completion is initialised.
-        match unsafe { sys::wait_for_completion_killable_timeout(self.done.get(), ticks(limit)) } {
-            0 => Err(ETIMEDOUT),
-            ..0 => Err(EINTR),
-            _ => Ok(()),
+        let status = unsafe { sys::wait_for_completion_killable(self.done.get()) };
+        (status == 0).then_some(()).ok_or(EINTR)
+    }
+
+    fn wait_while(&self, goes_on: &dyn Fn(Wait) -> bool) -> Result {
+        let start = now();
+        let slice = msecs_to_jiffies(SLICE.as_millis() as u32);
+        loop {
+            let wait = Wait::since(start);
+            if !goes_on(wait) {
+                return Err(if wait.is_killed { EINTR } else { ETIMEDOUT });
+            }
+            // SAFETY: The completion is initialised.
+            if unsafe { sys::wait_for_completion_timeout(self.done.get(), slice) } > 0 {
+                return Ok(());
+            }
         }
     }
 
@@ -142,15 +198,4 @@ fn start<T: Send + 'static>(
         unsafe { sys::complete(shared.done.get()) };
     })?;
     Ok(errand)
-}
-
-fn ticks(limit: Duration) -> usize {
-    // SAFETY: The present process is alive, and only it changes its flags.
-    let flags = unsafe { (*kernel::current!().as_ptr()).flags };
-    let limit = match (flags & sys::PF_EXITING, flags & sys::PF_SIGNALED) {
-        (0, _) => limit,
-        (_, 0) => limit.min(PATIENCE_IN_EXIT),
-        _ => Duration::ZERO,
-    };
-    u32::try_from(limit.as_millis()).map_or(isize::MAX as usize, msecs_to_jiffies)
 }

@@ -4,7 +4,7 @@
 
 use super::{check, io, locks, mapping, status, sys, table, FileSystem, Inode, Types};
 use core::{marker::PhantomData, ptr};
-use kernel::ffi::c_int;
+use kernel::ffi::{c_int, c_uint};
 use libcfs::prelude::*;
 
 /// What a file is opened for.
@@ -16,6 +16,8 @@ pub struct Access {
     pub writes: bool,
     /// Running it, which reads it without the right to.
     pub executes: bool,
+    /// Emptying it first.
+    pub truncates: bool,
 }
 
 impl Access {
@@ -27,7 +29,8 @@ impl Access {
         let (mode, flags) = unsafe { ((*file).f_mode, (*file).f_flags) };
         let executes = flags & sys::VFS_FMODE_EXEC != 0;
         let writes = mode & sys::VFS_FMODE_WRITE != 0;
-        Self { reads: mode & sys::VFS_FMODE_READ != 0 && !executes, writes, executes }
+        let reads = mode & sys::VFS_FMODE_READ != 0 && !executes;
+        Self { reads, writes, executes, truncates: flags & sys::O_TRUNC != 0 }
     }
 }
 
@@ -62,12 +65,16 @@ impl Emitter {
 
 /// The operations on an open file or directory.
 pub trait FileOps: Types {
-    /// Opens `inode`, which has been done on the server if there is an `intent`.
+    /// Opens `inode`, which has been done on the server if there is an `intent`. This has to bring
+    /// a regular file's size up to date, as the VFS goes by that in places without asking.
     fn open(
         inode: &Inode<Self>,
         access: Access,
         intent: Option<Self::Intent>,
     ) -> Result<Self::Open>;
+
+    /// Data has been written through it.
+    fn note_write(open: &Self::Open);
 
     /// One of its descriptors is being closed, in the table at the address `owner`. `close` returns
     /// the result.
@@ -103,6 +110,7 @@ impl<F: FileSystem> Tables<F> {
         splice_read: Some(sys::copy_splice_read),
         splice_write: Some(sys::iter_file_splice_write),
         fadvise: Some(io::advise::<F>),
+        copy_file_range: Some(copy::<F>),
         mmap_prepare: Some(mapping::prepare::<F>),
         ..Self::COMMON
     };
@@ -215,6 +223,33 @@ unsafe extern "C" fn seek<F: FileSystem>(file: *mut sys::file, offset: i64, when
         0 => unsafe { sys::generic_file_llseek(file, offset, whence) },
         error => error.into(),
     }
+}
+
+/// The VFS has cut `len` to the size that was last seen, and at that size it does not call at all.
+///
+/// # Safety
+///
+/// As for [`parts`], for both files.
+unsafe extern "C" fn copy<F: FileSystem>(
+    from: *mut sys::file,
+    mut from_position: i64,
+    to: *mut sys::file,
+    mut to_position: i64,
+    len: usize,
+    _: c_uint,
+) -> isize {
+    // SAFETY: The caller promises it.
+    let (source, _) = unsafe { parts::<F>(from) };
+    // SAFETY: The inode is valid.
+    let size = unsafe { sys::i_size_read(source.as_ptr()) };
+    if from_position.saturating_add_unsigned(len as u64) >= size {
+        // So that the next call goes on if the file has grown.
+        if let Err(error) = F::refresh(source, true) {
+            return error.status() as isize;
+        }
+    }
+    // SAFETY: The caller promises it, and has begun a write to `to`.
+    unsafe { sys::splice_file_range(from, &mut from_position, to, &mut to_position, len) }
 }
 
 /// # Safety

@@ -142,6 +142,9 @@ pub(super) unsafe extern "C" fn write<F: FileSystem>(
     // SAFETY: No more is given back than has been taken.
     unsafe { source.0.revert(taken.saturating_sub(placement.written)) };
     control.ki_pos = placement.position as i64;
+    if placement.written > 0 {
+        F::note_write(open);
+    }
     // SAFETY: The control block is valid.
     if placement.written > 0 && unsafe { sys::iocb_is_dsync(control) } {
         if let Err(error) = F::fsync(inode, open) {

@@ -4,9 +4,12 @@
 //!
 //! A folio is mapped, or made writable, while it is locked and still in the cache. Invalidating it
 //! takes that lock first and then unmaps it, so no mapping outlasts the right to the page.
+//!
+//! A fault comes with its address space locked. If it has to wait for long it lets go of that, or the
+//! other threads of its process, and `ps`, would wait with it.
 
-use super::{file::parts, sys, table, without_reclaim, FileSystem, Folio, Inode, Types};
-use core::{marker::PhantomData, mem, ptr};
+use super::{file::parts, sys, table, without_reclaim, FileSystem, Folio, Inode, Types, Wait};
+use core::{cell::Cell, marker::PhantomData, mem, ptr};
 use kernel::{
     ffi::c_int,
     mm::virt::{flags, VmaRef},
@@ -16,9 +19,18 @@ use libcfs::{
     prelude::*,
 };
 use sys::{
-    vm_fault_reason_VM_FAULT_LOCKED as LOCKED, vm_fault_reason_VM_FAULT_NOPAGE as TRY_AGAIN,
-    vm_fault_reason_VM_FAULT_OOM as NO_MEMORY, vm_fault_reason_VM_FAULT_SIGBUS as BUS_ERROR,
+    fault_flag_FAULT_FLAG_ALLOW_RETRY as MAY_RETRY,
+    fault_flag_FAULT_FLAG_RETRY_NOWAIT as MUST_NOT_WAIT,
+    fault_flag_FAULT_FLAG_TRIED as HAS_RETRIED, vm_fault_reason_VM_FAULT_LOCKED as LOCKED,
+    vm_fault_reason_VM_FAULT_MAJOR as MAJOR, vm_fault_reason_VM_FAULT_NOPAGE as TRY_AGAIN,
+    vm_fault_reason_VM_FAULT_OOM as NO_MEMORY, vm_fault_reason_VM_FAULT_RETRY as RETRY,
+    vm_fault_reason_VM_FAULT_SIGBUS as BUS_ERROR,
 };
+
+/// How long a fault keeps its address space locked.
+const PATIENCE: Duration = seconds(1);
+/// The same when it has let go before, after which another client may have taken the page again.
+const PATIENCE_IN_RETRY: Duration = seconds(5);
 
 /// The operations behind a mapping. Those after `fault` run with a folio locked, and must not wait
 /// for the network or lock the page cache.
@@ -29,12 +41,14 @@ pub trait MappingOps: Types {
     /// Whether files can be mapped at all.
     fn may_map() -> bool;
 
-    /// Puts page `index` into the page cache. A failure other than `ENOMEM` is a `SIGBUS`.
+    /// Puts page `index` into the page cache. A failure other than `ENOMEM` is a `SIGBUS`. It
+    /// sleeps as [`run_while`](super::run_while) does.
     fn fault(
         inode: &Inode<Self>,
         open: &Self::Open,
         index: u64,
         writes: bool,
+        goes_on: &dyn Fn(Wait) -> bool,
     ) -> Result<Self::Hold>;
 
     /// Whether the page can become dirty. If not, the fault starts again.
@@ -109,8 +123,9 @@ fn bring_in<F: FileSystem>(
     open: &F::Open,
     index: u64,
     to_write: bool,
+    goes_on: &dyn Fn(Wait) -> bool,
 ) -> Result<Locked, sys::vm_fault_t> {
-    let hold = F::fault(inode, open, index, to_write);
+    let hold = F::fault(inode, open, index, to_write, goes_on);
     let hold = hold.map_err(|error| if error == ENOMEM { NO_MEMORY } else { BUS_ERROR })?;
     let locked = Locked::find(inode, index).ok_or(TRY_AGAIN)?;
     if to_write {
@@ -129,11 +144,41 @@ unsafe extern "C" fn fault<F: FileSystem>(fault: *mut sys::vm_fault) -> sys::vm_
     let fault = unsafe { &mut *fault };
     let (area, index) = (fault.__bindgen_anon_1.vma, fault.__bindgen_anon_1.pgoff as u64);
     // SAFETY: The caller promises it.
-    let ((inode, open), area) = unsafe { (parts::<F>((*area).vm_file), VmaRef::from_raw(area)) };
+    let (file, area_flags) = unsafe { ((*area).vm_file, VmaRef::from_raw(area).flags()) };
+    // SAFETY: The caller promises it.
+    let (inode, open) = unsafe { parts::<F>(file) };
     // Making it dirty now spares `make_writable` a second wait, in which the page could go again.
     let to_write =
-        fault.flags & sys::fault_flag_FAULT_FLAG_WRITE != 0 && area.flags() & flags::SHARED != 0;
-    bring_in(inode, open, index, to_write).map_or_else(core::convert::identity, |locked| {
+        fault.flags & sys::fault_flag_FAULT_FLAG_WRITE != 0 && area_flags & flags::SHARED != 0;
+    let (flags, raw) = (fault.flags, ptr::from_mut(fault));
+    let patience = if flags & HAS_RETRIED == 0 { PATIENCE } else { PATIENCE_IN_RETRY };
+    let must_retry = Cell::new(false);
+    let may_wait = flags & MUST_NOT_WAIT == 0;
+    let goes_on = |wait: Wait| {
+        if flags & MAY_RETRY != 0
+            && wait.elapsed >= patience
+            && !must_retry.replace(true)
+            && may_wait
+        {
+            // SAFETY: The flags allow this, once, if we return `RETRY`. The mapping is not used
+            // afterwards, and the reference keeps its file.
+            unsafe {
+                sys::get_file(file);
+                sys::release_fault_lock(raw);
+            }
+        }
+        !wait.is_killed && (may_wait || !must_retry.get())
+    };
+    let outcome = bring_in(inode, open, index, to_write, &goes_on);
+    if must_retry.get() {
+        drop(outcome);
+        if may_wait {
+            // SAFETY: This is the reference that was taken above.
+            unsafe { sys::fput(file) };
+        }
+        return RETRY | MAJOR;
+    }
+    outcome.map_or_else(core::convert::identity, |locked| {
         fault.page = locked.page(index);
         // The caller takes over the lock and the reference.
         mem::forget(locked);
@@ -154,13 +199,26 @@ unsafe extern "C" fn make_writable<F: FileSystem>(fault: *mut sys::vm_fault) -> 
     let is_dirty = |locked: &Locked| unsafe { sys::folio_test_dirty(locked.0.as_ptr()) };
     // A folio that is dirty has the right to be, or it would have been invalidated.
     let dirty = Locked::find(inode, index).filter(is_dirty);
-    match dirty.map_or_else(|| bring_in(inode, open, index, true), Ok) {
+    let is_late = Cell::new(false);
+    let goes_on = |wait: Wait| {
+        is_late.set(wait.elapsed >= PATIENCE);
+        !wait.is_killed && !is_late.get()
+    };
+    match dirty.map_or_else(|| bring_in(inode, open, index, true, &goes_on), Ok) {
         Ok(locked) if locked.page(index) == fault.page => {
             // SAFETY: The caller takes over the lock, and has a reference of its own.
             unsafe { sys::folio_put(mem::ManuallyDrop::new(locked).0.as_ptr()) };
             LOCKED
         }
         Ok(_) => TRY_AGAIN,
+        // This kind of fault cannot let go of the address space. With the page unmapped, the store
+        // comes to `fault`, which can.
+        Err(_) if is_late.get() => {
+            let (start, len) = (index as i64 * PAGE_SIZE as i64, PAGE_SIZE as i64);
+            // SAFETY: The mapping is that of our inode.
+            unsafe { sys::unmap_mapping_range((*inode.as_ptr()).i_mapping, start, len, 0) };
+            TRY_AGAIN
+        }
         Err(outcome) => outcome,
     }
 }

@@ -3,7 +3,8 @@
 //! Registering a type of file system, mounting it, and what concerns a mount as a whole.
 
 use super::{
-    check, inode, names, status, sys, table, xattr, FileSystem, InodeRef, SuperBlock, Types,
+    caller::without_signals, check, inode, names, status, sys, table, xattr, FileSystem, InodeRef,
+    SuperBlock, Types,
 };
 use core::{
     marker::PhantomData,
@@ -54,6 +55,9 @@ pub trait MountOps: Types {
 
     /// Why written data has been lost, if any has been since the last call. `syncfs` reports it.
     fn take_loss(&self) -> Option<Error>;
+
+    /// Its last user is gone. What is not written by the time that it is dropped is lost.
+    fn begin_unmount(&self);
 
     /// For `umount -f`: ends all waits, and fails all that is tried later.
     fn abort(&self);
@@ -113,7 +117,7 @@ impl<F: FileSystem> Tables<F> {
         parse_param: None,
         parse_monolithic: None,
         get_tree: Some(get_tree::<F>),
-        reconfigure: None,
+        reconfigure: Some(reconfigure),
     };
 
     const SUPER: &sys::super_operations = &table!(super_operations {
@@ -143,6 +147,22 @@ unsafe extern "C" fn init_context<F: FileSystem>(
 unsafe extern "C" fn get_tree<F: FileSystem>(context: *mut sys::fs_context) -> c_int {
     // SAFETY: The caller promises it.
     unsafe { sys::get_tree_nodev(context, Some(fill_super::<F>)) }
+}
+
+/// The VFS syncs no mount that is read-only, and leaves it to us to do so on the way there.
+///
+/// # Safety
+///
+/// `context` is for a mount whose `s_umount` is locked.
+unsafe extern "C" fn reconfigure(context: *mut sys::fs_context) -> c_int {
+    // SAFETY: The caller promises it.
+    let (flags, sb) = unsafe { ((*context).sb_flags, (*(*context).root).d_sb) };
+    // An emergency remount must not wait for servers.
+    if flags & sys::VFS_SB_RDONLY == 0 || flags & sys::VFS_SB_FORCE != 0 {
+        return 0;
+    }
+    // SAFETY: The caller promises it.
+    unsafe { sys::sync_filesystem(sb) }
 }
 
 /// # Safety
@@ -196,9 +216,10 @@ unsafe extern "C" fn kill<F: FileSystem>(sb: *mut sys::super_block) {
     // SAFETY: The caller promises it. The pointer is null or a box, which no inode is left to use.
     unsafe {
         let mount = (*sb).s_fs_info.cast::<F>();
+        mount.as_ref().inspect(|mount| mount.begin_unmount());
         sys::kill_anon_super(sb);
         if !mount.is_null() {
-            drop(Box::from_raw(mount));
+            without_signals(|| drop(Box::from_raw(mount)));
         }
     }
 }
@@ -243,5 +264,6 @@ unsafe extern "C" fn sync<F: FileSystem>(sb: *mut sys::super_block, may_wait: c_
 /// `sb` is a mount of `F`.
 unsafe extern "C" fn abort<F: FileSystem>(sb: *mut sys::super_block) {
     // SAFETY: The caller promises it.
-    unsafe { SuperBlock::<F>::from_raw(sb) }.abort();
+    let mount = unsafe { SuperBlock::<F>::from_raw(sb) };
+    without_signals(|| mount.abort());
 }
