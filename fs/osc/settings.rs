@@ -31,11 +31,11 @@ impl PreferredChecksum {
 
     pub(crate) fn expose(this: &Arc<Self>, import: &Arc<Import>, files: &mut Files) -> Result {
         let shown = (this.clone(), import.clone());
-        let changed = (this.clone(), import.clone());
+        let changed = this.clone();
         files.setting(
             "checksum_type",
             move |out| shown.0.show(&shown.1, out),
-            move |text| changed.0.set(&changed.1, text),
+            move |text| changed.set(text),
         )
     }
 
@@ -49,10 +49,11 @@ impl PreferredChecksum {
         writeln!(out)
     }
 
-    fn set(&self, import: &Import, text: &str) -> Result {
-        let mut kinds = import.connection().1.checksums();
+    /// What the target has is not known yet just after a mount, which is when settings are made.
+    fn set(&self, text: &str) -> Result {
+        let mut kinds = Checksum::ALL.into_iter();
         let kind = kinds.find(|kind| kind.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
-            refuse!(EINVAL, "checksum_type: {text:?} is refused: expected one that this file lists")
+            refuse!(EINVAL, "checksum_type: {text:?} is refused: expected crc32c, crc32 or adler")
         })?;
         self.0.store(kind as u8, Relaxed);
         Ok(())

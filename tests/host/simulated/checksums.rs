@@ -88,6 +88,16 @@ fn a_damaged_replay_is_sent_again() {
 }
 
 #[test]
+fn a_kind_can_be_chosen_before_the_target_has_answered() {
+    let bench = Bench::new();
+    let client = bench.client(1, &[]);
+    set(&client.0, "osc.a-osc.checksum_type", "crc32").unwrap();
+    let _server = bench.server(&[]);
+    client.write(0, 1, BYTE);
+    assert_eq!(get(&client.0, "osc.a-osc.checksum_type"), "[crc32] adler crc32c");
+}
+
+#[test]
 fn an_unknown_kind_is_refused() {
     let bench = Bench::new();
     let (_server, client) = (bench.server(&[]), bench.client(1, &[]));
