@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Programs on a mount, whose targets are in memory on one server.
+//! Programs on a mount, whose targets are on one server, each on a disk of its own.
 
 use crate::{
     cluster::{work, Cluster, Sample, Stack, CLIENT, MIB, SERVER},
@@ -8,6 +8,7 @@ use crate::{
     Group, Work,
 };
 use anyhow::Result;
+use lustre_lab::qemu::{Drive, LustreTarget};
 
 pub(crate) const MOUNT: Group = Group {
     prepare,
@@ -32,22 +33,21 @@ const FILES_EACH: usize = 150;
 const FILE_MIB: usize = 128;
 
 pub(crate) fn start_targets(cluster: &mut Cluster) -> Result<()> {
-    let script = match cluster.stack {
-        Stack::Ours => format!(
-            "modprobe -a mgs mdt ost
-            lctl set_param obdfilter.start=lustre-OST0000 mdt.start=lustre-MDT0000
-            lctl set_param 'osc.start=lustre-OST0000-osc-MDT0000 lustre-OST0000 {NID}' \\
-                'mdt.lustre-MDT0000.add_ost=0 lustre-OST0000-osc-MDT0000' \\
-                'mgs.start=lustre lustre-MDT0000 {NID} lustre-OST0000 {NID}'"
-        ),
-        Stack::Lustre => format!(
-            "modprobe -a lustre osd_wbcfs; mkdir /mnt/mdt /mnt/ost
-            export OSD_WBC_FSNAME=lustre OSD_WBC_INDEX=0 OSD_WBC_MGS_NID={NID}
-            OSD_WBC_TGT_TYPE=MDT OSD_WBC_PRIMARY_MDT=1 mount -t lustre lustre-wbcfs /mnt/mdt
-            OSD_WBC_TGT_TYPE=OST mount -t lustre lustre-wbcfs /mnt/ost"
-        ),
-    };
-    cluster.run(SERVER, &script).map(drop)
+    let server = &mut cluster.hosts[SERVER];
+    if cluster.stack == Stack::Lustre {
+        return server.start_targets(&LustreTarget::file_system("lustre", 1, NID)?);
+    }
+    server.mount("/srv/mdt", &Drive::new()?)?;
+    server.mount("/srv/ost", &Drive::new()?)?;
+    let script = format!(
+        "modprobe -a mgs mdt ost
+        lctl set_param 'obdfilter.start=lustre-OST0000 /srv/ost/store' \\
+            'mdt.start=lustre-MDT0000 /srv/mdt/store' \\
+            'osc.start=lustre-OST0000-osc-MDT0000 lustre-OST0000 {NID}' \\
+            'mdt.lustre-MDT0000.add_ost=0 lustre-OST0000-osc-MDT0000' \\
+            'mgs.start=lustre lustre-MDT0000 {NID} lustre-OST0000 {NID}'"
+    );
+    server.run(&script).map(drop)
 }
 
 /// A script that mounts the file system on `/mnt/NAME`.
@@ -60,11 +60,6 @@ fn prepare(cluster: &mut Cluster) -> Result<()> {
     start_targets(cluster)?;
     cluster.run(CLIENT, &(mount("one") + &mount("two")))?;
     cluster.hosts[CLIENT].wait_for("echo >/mnt/one/shared; sync /mnt/two/shared")?;
-    if cluster.stack == Stack::Lustre {
-        // Our client sends no checksums. The debug log is what a site would switch off.
-        cluster.run(CLIENT, "lctl set_param osc.*.checksums=0")?;
-        cluster.run_on_all("lctl set_param debug=0")?;
-    }
     cluster.run(CLIENT, &format!("cd /mnt/one; mkdir $(seq 0 {})", THREADS - 1)).map(drop)
 }
 

@@ -4,7 +4,7 @@
 
 use crate::{Lab, Needs, Test};
 use anyhow::{ensure, Context, Result};
-use lustre_lab::qemu::Host;
+use lustre_lab::qemu::{Host, LustreTarget};
 
 pub(crate) const TESTS: &[Test] =
     &[("lustre_ost::serves_our_client", Needs::RealLustre, serves_our_client)];
@@ -13,22 +13,16 @@ const NID: &str = "10.0.0.1@tcp";
 pub(crate) const PROBE_END: &str =
     "tee -a /tmp/events </sys/kernel/debug/libcfs/events | grep probe.end";
 
-/// Starts real Lustre's targets, in memory.
+/// Starts a file system of real Lustre with one object target.
 pub(crate) fn start_targets(server: &mut Host, nid: &str) -> Result<()> {
-    let script = format!(
-        "modprobe lustre; modprobe osd_wbcfs; mkdir /mnt/mdt /mnt/ost
-        export OSD_WBC_FSNAME=lustre OSD_WBC_INDEX=0 OSD_WBC_MGS_NID={nid}
-        OSD_WBC_TGT_TYPE=MDT OSD_WBC_PRIMARY_MDT=1 mount -t lustre lustre-wbcfs /mnt/mdt
-        OSD_WBC_TGT_TYPE=OST mount -t lustre lustre-wbcfs /mnt/ost"
-    );
-    server.run(&script).map(drop)
+    server.start_targets(&LustreTarget::file_system("lustre", 1, nid)?)
 }
 
-/// Mounts real Lustre's client on `/mnt/lustre`.
+/// Mounts the file system `lustre` on `/mnt/lustre`.
 pub(crate) fn mount(client: &mut Host, nid: &str) -> Result<()> {
     client
         .run(&format!(
-            "modprobe lustre; mkdir /mnt/lustre; mount -t lustre {nid}:/lustre /mnt/lustre"
+            "modprobe lustre; mkdir -p /mnt/lustre; mount -t lustre {nid}:/lustre /mnt/lustre"
         ))
         .map(drop)
 }

@@ -3,14 +3,22 @@
 //! Tests that take several guests. `scripts/guest-tests` runs them.
 
 mod admin;
+mod checksums;
+mod exercisers;
 mod failover;
+mod job;
 mod lustre_client;
+mod lustre_log;
 mod lustre_mdt;
+mod lustre_mount;
 mod lustre_ost;
+mod lustre_site;
 mod modify_rpcs;
 mod mount;
 mod o2ib;
+mod outages;
 mod packages;
+mod programs;
 mod rogue;
 mod routed;
 mod soak;
@@ -18,7 +26,7 @@ mod tcp;
 mod timings;
 mod unload;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use libtest_mimic::{Arguments, Trial};
 use lustre_lab::qemu::{Image, Rig};
 
@@ -52,6 +60,13 @@ enum Needs {
 
 type Test = (&'static str, Needs, fn(&Lab) -> Result<()>);
 
+/// The value of the environment variable `name`, if it is set.
+fn number_from(name: &str, default: usize) -> Result<usize> {
+    let Ok(text) = std::env::var(name) else { return Ok(default) };
+    let number = text.parse().ok().filter(|&number| number > 0);
+    number.with_context(|| format!("{name} is {text:?}, and not a number above 0"))
+}
+
 fn trial(&(name, needs, test): &Test) -> Trial {
     let run = move || {
         let pcap = std::env::var_os("LUSTRE_TEST_PCAP");
@@ -75,11 +90,15 @@ fn main() {
         lustre_client::TESTS,
         lustre_mdt::TESTS,
         lustre_ost::TESTS,
+        checksums::TESTS,
         tcp::TESTS,
         o2ib::TESTS,
         modify_rpcs::TESTS,
         timings::TESTS,
         mount::TESTS,
+        lustre_mount::TESTS,
+        outages::TESTS,
+        exercisers::TESTS,
         packages::TESTS,
         soak::TESTS,
     ];

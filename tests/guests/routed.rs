@@ -2,9 +2,9 @@
 
 //! One of our routers between real Lustre's nodes, and a real router between ours.
 
-use crate::{lustre_ost, Lab};
+use crate::{lustre_ost, mount::start_servers, Lab};
 use anyhow::{ensure, Result};
-use lustre_lab::qemu::Host;
+use lustre_lab::qemu::{Drive, Host};
 
 /// The clients' side of the router, and the servers'.
 const CLIENT: (usize, &str) = (0, "10.0.0.2/24");
@@ -67,6 +67,26 @@ pub(crate) fn lustre_through_our_router(lab: &Lab, net: &NetKind) -> Result<()> 
     router.run(
         "timeout 10 sh -c 'lctl network down; modprobe -r $(ls /sys/module | grep -x \"k.*lnd\")'",
     )?;
+    Ok(())
+}
+
+/// A real client mounts our servers, and writes, truncates and reads a striped file.
+/// This needs nothing of Lustre but its client.
+pub(crate) fn lustre_client_to_our_servers(lab: &Lab, net: &NetKind) -> Result<()> {
+    let mut client = lab.rig.boot(lab.lustre(), "client", &[CLIENT])?;
+    let mut router = lab.rig.boot(&lab.ours, "router", &ROUTER)?;
+    let mut server = lab.rig.boot(&lab.ours, "server", &[SERVER])?;
+    net.configure_all([&mut client, &mut router, &mut server])?;
+    router.run("modprobe lnet; lctl network up")?;
+    start_servers(&mut server, &Drive::new()?, &net.server_nid())?;
+    lustre_ost::mount(&mut client, &net.server_nid())?;
+    client.run(
+        "head -c 33M /dev/urandom >/tmp/data; dd if=/tmp/data of=/mnt/lustre/data bs=1M conv=fsync
+        truncate -s 32M /tmp/data /mnt/lustre/data; [ $(lfs getstripe -c /mnt/lustre/data) = 2 ]
+        lctl set_param ldlm.namespaces.*.lru_size=clear; cmp /tmp/data /mnt/lustre/data
+        umount /mnt/lustre; if dmesg | grep LustreError; then false; fi",
+    )?;
+    ensure!(routed_bytes(&mut router)? >= 64 << 20, "the data did not cross the router twice");
     Ok(())
 }
 

@@ -15,6 +15,9 @@ pub(crate) const TESTS: &[Test] = &[
     ("tcp::lustre_through_our_router", Needs::RealLustre, |lab| {
         routed::lustre_through_our_router(lab, &TCP)
     }),
+    ("tcp::lustre_client_through_our_router", Needs::RealLustre, |lab| {
+        routed::lustre_client_to_our_servers(lab, &TCP)
+    }),
     ("tcp::ours_through_a_lustre_router", Needs::RealLustre, |lab| {
         routed::ours_through_a_lustre_router(lab, &TCP)
     }),

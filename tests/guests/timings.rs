@@ -34,7 +34,7 @@ fn report(scenario: &Scenario, cluster: &mut dyn Cluster) -> Result<Report> {
     Ok(report)
 }
 
-fn on_kernels(scenario: &Scenario) -> Result<Report> {
+pub(crate) fn on_kernels(scenario: &Scenario) -> Result<Report> {
     report(scenario, &mut Guests::new(Image::find()?, &scenario.topology, None)?)
 }
 

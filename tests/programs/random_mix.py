@@ -2,7 +2,7 @@
 """usage: random_mix.py first|second SEED STEPS FILE LOCAL-FILE
 
 Two clients take turns at a random mix of reads, writes and truncates of FILE. Each does all the
-steps to its LOCAL-FILE too, and compares. If /tmp/no-truncate exists, those are left out."""
+steps to its LOCAL-FILE too, and compares."""
 
 import mmap
 import os
@@ -13,9 +13,6 @@ import time
 LONGEST = 600_000
 KINDS = ["read"] * 3 + ["write"] * 3 + ["append", "truncate", "size", "map-read", "map-write",
                                         "direct-read", "direct-write"]
-
-if os.path.exists("/tmp/no-truncate"):
-    KINDS.remove("truncate")
 
 
 class File:

@@ -83,6 +83,29 @@ fn a_mistake_in_a_scenario_is_named_with_its_line() {
 }
 
 #[test]
+fn what_real_lustre_cannot_do_is_named_with_the_line_that_asks_for_it() {
+    let mix = "duration = 60
+        clients = { count = 2, stack = 'Lustre' }
+        servers = { count = 1, stack = 'lustre' }
+        program = { node = 'client0', run = 'true' }
+        fault = [{ at = 1, kind = 'crash', node = 'client1' }]";
+    load(mix.as_bytes(), b"").unwrap();
+    for (from, to, expected) in [
+        ("'Lustre'", "'c'", "test.toml:2: `stack` is"),
+        ("stack", "net = 'gni', stack", "test.toml:3: real Lustre cannot join"),
+        ("1, stack", "1, store = 'memory', stack", "test.toml:3: the servers of real Lustre"),
+        ("program =", "#", "test.toml:3: clients or servers of real Lustre need a [program]"),
+        ("60", "60\nworkload.kind = 'create'", "test.toml:4: a [workload] needs our modules"),
+        ("'crash', node = 'client1'", "'drop', count = 1", "test.toml:3: a drop needs"),
+        ("'crash'", "'slow', delay = 1", "test.toml:2: a slow needs"),
+        ("'crash'", "'crash', when = 'holding-lock'", "test.toml:2: `when` needs"),
+    ] {
+        let complaint = load(mix.replace(from, to).as_bytes(), b"").unwrap_err();
+        assert!(complaint.starts_with(expected), "{complaint}");
+    }
+}
+
+#[test]
 fn a_mistake_in_a_modprobe_file_is_named_with_its_line() {
     let with = |conf: &[u8]| load(SCENARIO.as_bytes(), conf);
     for (conf, expected) in [

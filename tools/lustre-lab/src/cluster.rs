@@ -3,7 +3,7 @@
 //! What the lab needs of a cluster, whether it is simulated or made of guests.
 
 use crate::{event::Event, topology::NodeId};
-use anyhow::Result;
+use anyhow::{bail, Result};
 use libcfs::host::Link;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -70,6 +70,11 @@ pub trait Cluster {
 
     /// Mounts the drive of the server `owner` at `directory` on `node`. No other node has it.
     fn mount(&mut self, node: NodeId, directory: &str, owner: NodeId) -> Result<()>;
+
+    /// Has `node`, which runs real Lustre, start the targets of the program's file system.
+    fn start_lustre_targets(&mut self, _node: NodeId) -> Result<()> {
+        bail!("only guests can run real Lustre")
+    }
 
     /// Carries out `order` on `node`.
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome>;

@@ -199,9 +199,10 @@ pub enum What {
     Rebooted,
     /// The client's `timeout`, in seconds.
     Timeout(u32),
-    /// The scenario's program has ended once more, with this exit status and last line of output.
+    /// The scenario's program has ended once more, with this exit status, length and last line of output.
     ProgramRound {
         status: i32,
+        seconds: f64,
         output: String,
     },
     /// It has not come to an end after the faults.

@@ -33,6 +33,8 @@ use std::{
 #[global_allocator]
 static ALLOCATOR: libcfs::host::Recycler = libcfs::host::Recycler;
 
+const NOT_SIMULATED: &str = "real Lustre cannot be simulated; use `lustre-lab qemu`";
+
 /// Runs a Lustre cluster through faults, and checks what it did.
 ///
 /// Exits with 0 if there is no violation and [expect] holds, 2 for bad input, and else 1.
@@ -158,6 +160,7 @@ fn execute(command: Command) -> Result<u8> {
         }
         Command::Sim { file, seed, output, .. } => {
             let scenario = file.as_deref().map_or_else(example::load, load)?;
+            scenario.topology.refuse_lustre(NOT_SIMULATED)?;
             let file = file.unwrap_or(example::NAME.into());
             run_and_tell(&file, &scenario, &mut Simulation::new(&scenario.topology, seed), &output)?
         }
@@ -171,6 +174,7 @@ fn execute(command: Command) -> Result<u8> {
         }
         Command::Sweep { arguments, output } => {
             let (scenario, page) = (load(&arguments.file)?, output.page(&arguments.file)?);
+            scenario.topology.refuse_lustre(NOT_SIMULATED)?;
             let sweep = arguments.run(&scenario)?;
             print(&sweep, output.json)?;
             page.map_or(Ok(()), |it| {

@@ -9,6 +9,8 @@ mod command;
 mod drive;
 mod guest;
 mod image;
+mod lustre_log;
+mod lustre_target;
 mod memory;
 mod pcap;
 mod rig;
@@ -17,6 +19,7 @@ mod switch;
 pub use command::run_command;
 pub use drive::Drive;
 pub use image::Image;
+pub use lustre_target::LustreTarget;
 pub use memory::MemorySample;
 pub use rig::{Host, Rig};
 
@@ -24,13 +27,14 @@ use crate::{
     cluster::{Cluster, Order, Outcome, EVENTS},
     event::{parse_journal, ClockOffset, Event},
     scenario::ScenarioError,
-    topology::{NodeId, Role, Topology},
+    topology::{NodeId, Role, Topology, PROGRAM_FILE_SYSTEM},
 };
 use agent::Request;
 use anyhow::{ensure, Context, Result};
 use guest::{Guest, GuestSpec};
 use libcfs::host::Link;
 use lnet::NetType;
+use lustre_log::LustreLog;
 use std::{
     collections::BTreeMap,
     path::Path,
@@ -46,15 +50,21 @@ struct Node {
     guest: Guest,
     is_configured: bool,
     clock: ClockOffset,
+    /// What real Lustre has instead of a journal.
+    log: LustreLog,
 }
 
 /// The guests of one run.
 pub struct Guests<'a> {
     image: Image,
+    /// Real Lustre's, if any node runs that.
+    peer: Option<Image>,
     topology: &'a Topology,
     nodes: Vec<Option<Node>>,
     /// Each server's, which it keeps while it is off.
     drives: BTreeMap<NodeId, Drive>,
+    /// The program's, if the servers run real Lustre.
+    lustre_targets: Vec<LustreTarget>,
     switch: Switch,
     started: Instant,
     memory_interval: Option<Duration>,
@@ -71,15 +81,31 @@ impl<'a> Guests<'a> {
             topology.groups.iter().all(|group| group.bandwidth.is_none()),
             ScenarioError::new("bandwidth", "it works only in the simulator")
         );
+        let peer = match topology.all_nodes().any(|node| topology.runs_lustre(node)) {
+            true => Image::find_peer()?,
+            false => None,
+        };
+        if peer.is_none() {
+            topology.refuse_lustre("real Lustre is needed, and LUSTRE_PEER does not name one")?;
+        }
+        let server = topology.nodes(Role::Server).start;
+        let lustre_targets = match topology.runs_lustre(server) {
+            true => {
+                LustreTarget::file_system(PROGRAM_FILE_SYSTEM, 1, &topology.target_nids(server))?
+            }
+            false => Vec::new(),
+        };
         let (nodes, switch) = ((0..count).map(|_| None).collect(), Switch::new(pcap)?);
         let drives = topology.nodes(Role::Server).map(|server| Ok((server, Drive::new()?)));
         let drives = drives.collect::<Result<_>>()?;
         let (started, memory_samples) = (Instant::now(), Vec::new());
         Ok(Self {
             image,
+            peer,
             topology,
             nodes,
             drives,
+            lustre_targets,
             switch,
             started,
             memory_interval: None,
@@ -117,7 +143,8 @@ impl<'a> Guests<'a> {
 
 impl Cluster for Guests<'_> {
     fn description(&self) -> String {
-        format!("measured on Linux {} in QEMU", self.image.release)
+        let peer = self.peer.as_ref().map(|it| format!(", with real Lustre on {}", it.release));
+        format!("measured on Linux {} in QEMU{}", self.image.release, peer.unwrap_or_default())
     }
 
     fn runs_programs(&self) -> bool {
@@ -142,11 +169,17 @@ impl Cluster for Guests<'_> {
         let ports = self.topology.ports(node);
         let nics = (0..).zip(&ports).map(|(index, port)| self.switch.plug(node, index, port.wire));
         let nics = nics.collect::<Result<_>>()?;
+        let peer = self.peer.as_ref().filter(|_| self.topology.runs_lustre(node));
         let guest = Guest::boot(
-            &self.image,
+            peer.unwrap_or(&self.image),
             GuestSpec { name: self.topology.name(node), nics, has_terminal: false },
         )?;
-        self.nodes[node] = Some(Node { guest, is_configured: false, clock: ClockOffset::UNKNOWN });
+        self.nodes[node] = Some(Node {
+            guest,
+            is_configured: false,
+            clock: ClockOffset::UNKNOWN,
+            log: LustreLog::default(),
+        });
         Ok(())
     }
 
@@ -195,7 +228,19 @@ impl Cluster for Guests<'_> {
         self.node(node)?.guest.mount(directory, &drive)
     }
 
+    fn start_lustre_targets(&mut self, node: NodeId) -> Result<()> {
+        let guest = &mut self.nodes[node].as_mut().context("the server is off")?.guest;
+        self.lustre_targets.iter().try_for_each(|target| target.start(guest))
+    }
+
     fn order(&mut self, node: NodeId, order: Order) -> Result<Outcome> {
+        let order = match order {
+            // Only its own `lctl` knows where its parameters are.
+            Order::SetParam(setting) if self.topology.runs_lustre(node) => {
+                Order::Shell(format!("lctl set_param '{}'", setting.replace('\'', r"'\''")))
+            }
+            order => order,
+        };
         self.node(node)?.guest.ask(&Request::Order(order))
     }
 
@@ -207,6 +252,12 @@ impl Cluster for Guests<'_> {
                 .is_some_and(|node| node.is_configured && !node.guest.is_frozen())
             {
                 let asked = self.now();
+                if self.topology.runs_lustre(id) {
+                    let topology = self.topology;
+                    let Node { guest, log, .. } = self.node(id)?;
+                    events.extend(log.take_events(guest, id, topology, asked)?);
+                    continue;
+                }
                 // There is no journal until the first module is loaded.
                 let Ok(journal) = self.order(id, Order::Read(EVENTS.into()))? else { continue };
                 let answered = self.now();

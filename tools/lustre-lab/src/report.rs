@@ -32,6 +32,8 @@ pub struct Report {
     pub app_errors: usize,
     /// How often the scenario's program has run, to its end. A failure counts among the `app_errors`.
     pub program_rounds: usize,
+    /// The seconds that the longest of those rounds took.
+    pub longest_round: f64,
     /// The seconds that the longest operation took, or an unfinished one had taken.
     pub longest_stall: f64,
     /// The attempts at an RPC that timed out, on any node.
@@ -83,6 +85,7 @@ impl Report {
             operations: 0,
             app_errors: 0,
             program_rounds: 0,
+            longest_round: 0.0,
             longest_stall: 0.0,
             timeouts: 0,
             resends: 0,
@@ -145,12 +148,15 @@ impl Report {
                     .for_each(|&fault| self.faults[fault].hits += 1),
                 What::RpcTimeout { .. } if at.time <= end => self.timeouts += 1,
                 What::RpcResent | What::AstResent { .. } if at.time <= end => self.resends += 1,
-                What::ProgramRound { status, .. } => {
+                What::ProgramRound { status, seconds, .. } => {
+                    self.longest_round = self.longest_round.max(rounded(*seconds));
                     self.program_rounds += 1;
                     self.app_errors += usize::from(*status != 0);
                 }
                 What::LockResumed => self.returns_to_locks += 1,
                 What::Pings(count) => self.pings += u64::from(*count),
+                // Real Lustre's client stays connected to it, but has nothing there to lose.
+                What::ExportEvicted { target, .. } if target.ends_with("MGS") => {}
                 What::ExportEvicted { target, client, reason } if at.time <= end => {
                     let owner = owners.owner(client);
                     // A metadata target has nothing on an object target to lose.
@@ -196,6 +202,9 @@ impl Report {
             &most.unwrap_or(0.0),
             &self.longest_stall,
         );
+        let most = expect.max_round.map(|round| round.as_secs_f64());
+        let holds = most.map(|most| self.longest_round <= most);
+        require("max_round", holds, &most.unwrap_or(0.0), &self.longest_round);
         let names = expect.evicted.iter().flatten().map(|&node| scenario.topology.name(node));
         let expected: BTreeSet<_> = names.collect();
         let seen: BTreeSet<_> =
@@ -211,7 +220,11 @@ impl fmt::Display for Report {
         writeln!(f, "Result ({source})")?;
         writeln!(f, "  clients that no fault named: {operations} operations, {app_errors} failed, longest {longest_stall:.1} s")?;
         if self.program_rounds > 0 {
-            writeln!(f, "  the program on the mount: {} rounds", self.program_rounds)?;
+            let Self { program_rounds, longest_round, .. } = self;
+            writeln!(
+                f,
+                "  the program on the mount: {program_rounds} rounds, longest {longest_round:.1} s"
+            )?;
         }
         if self.returns_to_locks > 0 {
             writeln!(f, "  returns to locks after contention: {}", self.returns_to_locks)?;

@@ -4,6 +4,7 @@
 
 mod controls;
 mod faults;
+mod mounts;
 mod node;
 mod program;
 mod recorder;
@@ -38,9 +39,11 @@ struct Run<'a> {
     cluster: &'a mut dyn Cluster,
     recorder: Recorder<'a>,
     power: Vec<Power>,
-    /// For each server, the one that has its drive and runs its targets.
+    /// For each server that has targets, the one that has its drive and runs its targets.
     hosts: BTreeMap<NodeId, NodeId>,
     faults_in_force: BTreeSet<usize>,
+    /// The clients that are still trying to mount.
+    mounting: BTreeSet<NodeId>,
     /// Whether clients run the scenario's workload, as one that reboots must then do too.
     is_working: bool,
     progress: Share,
@@ -56,13 +59,17 @@ pub fn run(
 ) -> Result<History> {
     let nodes = scenario.topology.all_nodes().len();
     let (recorder, power) = (Recorder::new(nodes, watcher), vec![Power::Off; nodes]);
+    // Only the first server has the program's targets.
+    let owners = if scenario.topology.has_lustre_ends() { 1 } else { usize::MAX };
+    let owners = scenario.topology.nodes(Role::Server).take(owners);
     let mut run = Run {
         scenario,
         cluster,
         recorder,
         power,
-        hosts: scenario.topology.nodes(Role::Server).map(|server| (server, server)).collect(),
+        hosts: owners.map(|server| (server, server)).collect(),
         faults_in_force: BTreeSet::new(),
+        mounting: BTreeSet::new(),
         is_working: false,
         progress: Share::default(),
         rounds: None,
@@ -72,6 +79,9 @@ pub fn run(
     run.count_pings()?;
     run.demand_progress()?;
     run.end_program()?;
+    if scenario.topology.has_lustre_ends() {
+        run.unmount_bystanders()?;
+    }
     run.unload_all()?;
     Ok(run.recorder.into_history())
 }
@@ -100,6 +110,7 @@ impl Run<'_> {
         self.collect()?;
         self.show_progress();
         self.collect_rounds()?;
+        self.finish_mounts()?;
         self.finish_boots()
     }
 
@@ -211,6 +222,9 @@ impl Run<'_> {
         awaited: &[NodeId],
         limit: Duration,
     ) -> Result<Vec<NodeId>> {
+        if self.scenario.topology.has_lustre_ends() {
+            return Ok(Vec::new());
+        }
         for &client in clients {
             self.write(client, "/sys/fs/lustre/workload/stop", "1")?;
         }
@@ -236,7 +250,7 @@ impl Run<'_> {
 
     fn count_pings(&mut self) -> Result<()> {
         for client in self.clients() {
-            if self.power[client] == Power::On {
+            if self.power[client] == Power::On && !self.scenario.topology.runs_lustre(client) {
                 let pings = self.read_number(client, "/sys/kernel/debug/lustre/pings_sent")?;
                 self.note(client, What::Pings(pings));
             }
@@ -246,7 +260,7 @@ impl Run<'_> {
 
     fn unload_all(&mut self) -> Result<()> {
         for node in self.scenario.topology.all_nodes().rev() {
-            if self.power[node] == Power::On {
+            if self.power[node] == Power::On && !self.scenario.topology.runs_lustre(node) {
                 self.unload(node)?;
             }
         }

@@ -5,6 +5,7 @@
 mod fault;
 mod modprobe;
 mod source;
+mod stack;
 
 pub use fault::{DropRule, Effect, Fault};
 pub use modprobe::ModuleOption;
@@ -108,6 +109,8 @@ pub struct Expect {
     pub min_operations: Option<usize>,
     /// The longest stall.
     pub max_stall: Option<Duration>,
+    /// The longest round of the program.
+    pub max_round: Option<Duration>,
     /// The fewest returns to locks after contention.
     pub min_returns_to_locks: Option<usize>,
     /// The fewest hits of each fault.
@@ -136,6 +139,7 @@ struct RawGroup {
     count: Spanned<usize>,
     net: Option<Spanned<String>>,
     conf: Option<Spanned<String>>,
+    stack: Option<Spanned<String>>,
     store: Option<Spanned<String>>,
     bandwidth: Option<Spanned<f64>>,
     #[serde(default)]
@@ -172,6 +176,7 @@ struct RawExpect {
     timeouts: Option<usize>,
     min_operations: Option<usize>,
     max_stall: Option<Spanned<f64>>,
+    max_round: Option<Spanned<f64>>,
     min_returns_to_locks: Option<usize>,
     min_hits: Option<usize>,
 }
@@ -206,7 +211,7 @@ impl Scenario {
         let program =
             raw.program.map(|it| check_program(source, it, &topology, &faults)).transpose()?;
         let expect = check_expect(source, raw.expect, &topology)?;
-        Ok(Self {
+        let scenario = Self {
             title: raw.title,
             duration,
             topology,
@@ -215,7 +220,8 @@ impl Scenario {
             faults,
             expect,
             warnings,
-        })
+        };
+        stack::check_mix(&scenario).map(|()| scenario)
     }
 }
 
@@ -309,6 +315,7 @@ fn check_group(
     Ok(Group {
         count,
         options,
+        real_lustre: stack::check_name(source, raw.stack.as_ref())?,
         bandwidth: raw.bandwidth.as_ref().map(check_bandwidth).transpose()?,
         settings: raw.set.iter().map(check_setting).collect::<Result<_>>()?,
     })
@@ -379,6 +386,7 @@ fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<
     };
     let evicted = raw.evicted.map(check_nodes).transpose()?;
     let max_stall = raw.max_stall.map(|stall| source.seconds("max_stall", &stall)).transpose()?;
+    let max_round = raw.max_round.map(|round| source.seconds("max_round", &round)).transpose()?;
     Ok(Expect {
         evictions,
         evicted,
@@ -386,6 +394,7 @@ fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<
         timeouts,
         min_operations,
         max_stall,
+        max_round,
         min_returns_to_locks: raw.min_returns_to_locks,
         min_hits,
     })

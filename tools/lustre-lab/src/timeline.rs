@@ -5,7 +5,7 @@
 use crate::{
     event::{Event, What},
     scenario::{ModuleOption, Scenario},
-    topology::{NodeId, Role, PROGRAM_FILE_SYSTEM},
+    topology::{Group, NodeId, Role, PROGRAM_FILE_SYSTEM},
 };
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -88,9 +88,10 @@ impl<'a> Timeline<'a> {
     /// The nodes and the workload, in one line.
     pub(crate) fn outline(&self, source: &str) -> String {
         let Scenario { topology, workload, duration, .. } = self.scenario;
-        let count = |role: Role| match topology.group(role).count {
-            1 => format!("1 {}", role.name()),
-            count => format!("{count} {}s", role.name()),
+        let count = |role: Role| {
+            let Group { count, real_lustre, .. } = topology.group(role);
+            let stack = if real_lustre.is_some() { " of real Lustre" } else { "" };
+            format!("{count} {}{}{stack}", role.name(), if *count == 1 { "" } else { "s" })
         };
         let nodes = self.roles().map(count).collect::<Vec<_>>().join(", ");
         format!("{nodes}; {} for {} s ({source})", workload.kind.name(), duration.as_secs_f64())
@@ -249,7 +250,7 @@ impl<'a> Timeline<'a> {
                 return None;
             }
             What::OperationEnd { status } => self.operation_words(at.node, *status, waited)?,
-            What::ProgramRound { status: 0, output } => {
+            What::ProgramRound { status: 0, output, .. } => {
                 self.program.0 += 1;
                 (at.time >= self.program.1).then(|| self.program.1 = at.time + PROGRAM_PAUSE)?;
                 format!("its program, round {}: {output}", self.program.0)

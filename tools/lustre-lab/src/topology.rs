@@ -2,7 +2,7 @@
 
 //! The nodes of a cluster, their addresses, and how each is configured.
 
-use crate::scenario::{ModuleOption, Setting};
+use crate::scenario::{Location, ModuleOption, ScenarioError, Setting};
 use lnet::{Net, NetType, Nid};
 use std::{net::Ipv4Addr, ops::Range};
 
@@ -46,6 +46,8 @@ pub struct Group {
     pub settings: Vec<Setting>,
     /// The bytes that each interface carries in a second, if that is limited.
     pub bandwidth: Option<u64>,
+    /// Where the scenario says that they run real Lustre, if it does.
+    pub real_lustre: Option<Location>,
 }
 
 /// The name of the metadata target, which `server0` has if the workload needs one.
@@ -110,6 +112,23 @@ impl Topology {
         let role =
             Role::ALL.into_iter().find(|&role| node < self.nodes(role).end).unwrap_or(Role::Client);
         (role, node - self.nodes(role).start)
+    }
+
+    /// Whether `node` runs real Lustre, and not our modules.
+    pub fn runs_lustre(&self, node: NodeId) -> bool {
+        self.group(self.role(node).0).real_lustre.is_some()
+    }
+
+    /// Whether clients or servers run real Lustre. The clients then do nothing but mount the
+    /// program's file system, as the workloads need our modules at both ends.
+    pub fn has_lustre_ends(&self) -> bool {
+        [Role::Client, Role::Server].iter().any(|&role| self.group(role).real_lustre.is_some())
+    }
+
+    /// Blames `cause` on the first group that runs real Lustre, if any does.
+    pub fn refuse_lustre(&self, cause: &str) -> Result<(), ScenarioError> {
+        let place = self.groups.iter().find_map(|group| group.real_lustre.as_ref());
+        place.map_or(Ok(()), |place| Err(place.error(cause)))
     }
 
     /// Such as `client0`.
@@ -204,8 +223,13 @@ impl Topology {
             };
             routes = format!("{} 1 {gateways}@{net}", self.nets[1 - wire]);
         }
+        // The lab learns what real Lustre does from its log, which must therefore skip nothing.
+        let recording = match self.runs_lustre(node) {
+            true => ("libcfs", "libcfs_console_ratelimit", "0".into()),
+            false => ("libcfs", "event_buffer_kb", "16384".into()),
+        };
         let wiring = [
-            ("libcfs", "event_buffer_kb", "16384".into()),
+            recording,
             ("lnet", "networks", networks.collect::<Vec<_>>().join(",")),
             ("lnet", "ip2nets", String::new()),
             ("lnet", "routes", routes),

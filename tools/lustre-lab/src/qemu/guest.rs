@@ -219,9 +219,14 @@ impl Guest {
         self.tell_qemu("set_link", json!({"name": format!("nic{index}"), "up": has_carrier}))
     }
 
-    /// Plugs `drive` in and mounts it. QEMU refuses a drive that another guest has.
-    pub(super) fn mount(&mut self, directory: &str, drive: &Drive) -> Result<()> {
-        let index = self.drives.len();
+    /// Plugs `drive` in, unless it is already, and returns its device. QEMU refuses a drive that
+    /// another guest has, if it is not a shared one.
+    pub(super) fn plug(&mut self, drive: &Drive) -> Result<String> {
+        let index = self.drives.iter().position(|it| it.is(drive)).unwrap_or(self.drives.len());
+        let device = format!("/dev/vd{}", char::from(b'a' + index as u8));
+        if index < self.drives.len() {
+            return Ok(device);
+        }
         let name = format!("drive{index}");
         self.tell_qemu("blockdev-add", drive.block_device(&name))?;
         self.tell_qemu(
@@ -230,11 +235,16 @@ impl Guest {
         )
         .inspect_err(|_| drop(self.tell_qemu("blockdev-del", json!({"node-name": name}))))?;
         self.drives.push(drive.clone());
-        let device = format!("/dev/vd{}", char::from(b'a' + index as u8));
+        let script = format!("modprobe virtio_blk; until [ -b {device} ]; do sleep 0.1; done");
+        self.run_script(&script)?.map_err(|cause| anyhow!("{}: {cause}", self.name))?;
+        Ok(device)
+    }
+
+    /// Plugs `drive` in and mounts its ext4.
+    pub(super) fn mount(&mut self, directory: &str, drive: &Drive) -> Result<()> {
+        let device = self.plug(drive)?;
         let outcome = self.run_script(&format!(
-            "modprobe -a virtio_blk ext4
-            until [ -b {device} ]; do sleep 0.1; done
-            mkdir -p '{directory}'
+            "modprobe ext4; mkdir -p '{directory}'
             busybox mount -t ext4 -o noatime {device} '{directory}'"
         ))?;
         outcome

@@ -38,6 +38,7 @@ pub struct Image {
     clock: &'static str,
     memory_mib: u32,
     cpus: u32,
+    shared: Option<PathBuf>,
 }
 
 impl Image {
@@ -54,6 +55,11 @@ impl Image {
     /// The same with that many CPUs.
     pub fn with_cpus(self, cpus: u32) -> Self {
         Self { cpus, ..self }
+    }
+
+    /// The same with `directory` of this machine as the read-only 9p share `shared`.
+    pub fn sharing(self, directory: impl Into<PathBuf>) -> Self {
+        Self { shared: Some(directory.into()), ..self }
     }
 
     /// The image that `LUSTRE_LAB_IMAGE` names.
@@ -85,7 +91,16 @@ impl Image {
             (false, false) => (512, true, 1),
         };
         let clock = EXACT_CLOCK;
-        Ok(Self { directory, release, is_peer, checks_slabs, clock, memory_mib, cpus })
+        Ok(Self {
+            directory,
+            release,
+            is_peer,
+            checks_slabs,
+            clock,
+            memory_mib,
+            cpus,
+            shared: None,
+        })
     }
 
     /// A command that boots the image with no devices but its files.
@@ -112,8 +127,10 @@ impl Image {
         qemu.arg("-initrd").arg(self.directory.join("initramfs"));
         let shares = [("root", "root"), ("installed", "installed"), ("checkout", "checkout")];
         let peer = (Self::has_peer() && !self.is_peer).then_some(("peer", "peer/root"));
-        for (share, path) in shares.into_iter().chain(peer) {
-            let path = escaped(&self.directory.join(path));
+        let shares =
+            shares.into_iter().chain(peer).map(|(it, path)| (it, self.directory.join(path)));
+        for (share, path) in shares.chain(self.shared.clone().map(|path| ("shared", path))) {
+            let path = escaped(&path);
             let options = "security_model=none,readonly=on,multidevs=remap";
             qemu.args(["-virtfs", &format!("local,path={path},mount_tag={share},{options}")]);
         }

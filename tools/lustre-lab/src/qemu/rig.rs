@@ -6,7 +6,7 @@ use super::{
     cable::Cables,
     guest::{Guest, GuestSpec},
     switch::Switch,
-    Drive, Image,
+    Drive, Image, LustreTarget,
 };
 use anyhow::{anyhow, Result};
 use std::{
@@ -115,6 +115,12 @@ impl Host {
     pub fn mount(&mut self, directory: &str, drive: &Drive) -> Result<()> {
         self.finish_booting()?;
         self.guest.mount(directory, drive)
+    }
+
+    /// Mounts `targets` on this guest of real Lustre. No other running guest may have them mounted.
+    pub fn start_targets(&mut self, targets: &[LustreTarget]) -> Result<()> {
+        self.finish_booting()?;
+        targets.iter().try_for_each(|target| target.start(&mut self.guest))
     }
 
     fn finish_booting(&mut self) -> Result<()> {

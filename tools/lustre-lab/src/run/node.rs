@@ -65,12 +65,16 @@ impl Run<'_> {
     pub(super) fn set_up(&mut self, node: NodeId) -> Result<()> {
         let topology = &self.scenario.topology;
         let role = topology.role(node).0;
+        if role != Role::Router && topology.has_lustre_ends() {
+            return self.set_up_for_mounts(node);
+        }
         let module = ["lnet", "ost", "lustre_workload"][role as usize];
         self.command(node, Order::Modprobe(module.into()))?;
         if role == Role::Server && self.scenario.workload.has_metadata() {
             self.command(node, Order::Modprobe("mdt".into()))?;
         }
         match role {
+            Role::Router if topology.runs_lustre(node) => self.set_up_lustre_router(node)?,
             Role::Router => self.write(node, NETWORK, "up")?,
             Role::Server => self
                 .hosted_by(node)
@@ -97,7 +101,7 @@ impl Run<'_> {
         for setting in &topology.group(role).settings {
             let outcome = self.cluster.order(node, Order::SetParam(setting.text.clone()))?;
             // A server whose targets have failed over lacks their files.
-            let is_idle = role == Role::Server && !self.hosts.values().any(|&host| host == node);
+            let is_idle = role == Role::Server && self.hosted_by(node).is_empty();
             if let (Err(cause), false) = (outcome, is_idle) {
                 let cause = format!("{} refused {:?}: {cause}", topology.name(node), setting.text);
                 return Err(setting.location.error(cause).into());
@@ -138,6 +142,9 @@ impl Run<'_> {
         interval: Duration,
     ) -> Result<()> {
         let (topology, workload) = (&self.scenario.topology, &self.scenario.workload);
+        if topology.has_lustre_ends() {
+            return Ok(());
+        }
         let (kind, sharers, glimpse) =
             (workload.kind.name(), workload.sharers, u8::from(workload.glimpses));
         let server = self.server_of(client).unwrap_or(topology.nodes(Role::Server).start);
@@ -159,7 +166,7 @@ impl Run<'_> {
         self.write(client, "/sys/fs/lustre/workload/start", &plan)
     }
 
-    fn is_reachable(&self, server: NodeId) -> bool {
+    pub(super) fn is_reachable(&self, server: NodeId) -> bool {
         let (topology, is_on) =
             (&self.scenario.topology, |node: NodeId| self.power[node] == Power::On);
         is_on(self.hosts[&server])
@@ -175,6 +182,10 @@ impl Run<'_> {
 
     /// The targets that `node` could reach but is not connected to. Only a client has any.
     pub(super) fn unconnected_targets(&mut self, node: NodeId) -> Result<Vec<String>> {
+        if self.scenario.topology.has_lustre_ends() {
+            let is_due = self.clients().contains(&node) && self.is_reachable(self.servers().start);
+            return if is_due { self.unconnected_of_mount(node) } else { Ok(Vec::new()) };
+        }
         let mut targets = Vec::new();
         for connection in self.connections() {
             if self.clients().contains(&node)

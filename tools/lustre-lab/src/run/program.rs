@@ -12,8 +12,8 @@ use crate::{
 };
 use anyhow::{Context, Result};
 
-const MOUNT: &str = "/mnt/lustre";
-/// A line for each round: the exit status, and the last line of output.
+pub(super) const MOUNT: &str = "/mnt/lustre";
+/// A line for each round: the exit status, the microseconds that it took, and the last line of output.
 const ROUNDS: &str = "/tmp/program.rounds";
 /// The program is run again for as long as this is there.
 const WANTED: &str = "/tmp/program.wanted";
@@ -49,11 +49,13 @@ impl<'a> Run<'a> {
         let nids = self.scenario.topology.target_nids(self.servers().start);
         self.write(*client, "/tmp/program", script)?;
         let start = format!(
-            "mkdir -p {MOUNT}; mount -t lustre {nids}:/{NAME} {MOUNT}; touch {ROUNDS} {WANTED}
+            "mkdir -p {MOUNT}; mountpoint -q {MOUNT} || mount -t lustre {nids}:/{NAME} {MOUNT}
+            touch {ROUNDS} {WANTED}
             (set +e
             while [ -e {WANTED} ]; do
+                start=${{EPOCHREALTIME/.}}
                 output=$(cd {MOUNT} && bash -e -o pipefail /tmp/program 2>&1)
-                echo \"$? ${{output##*$'\\n'}}\" >>{ROUNDS}
+                echo \"$? $((${{EPOCHREALTIME/.}} - start)) ${{output##*$'\\n'}}\" >>{ROUNDS}
                 sleep 1
             done
             touch {ENDED}) </dev/null &>/dev/null &"
@@ -67,10 +69,12 @@ impl<'a> Run<'a> {
         let (Some(program), Some(noted)) = (self.program(), self.rounds) else { return Ok(()) };
         let rounds = self.command(program.client, Order::Read(ROUNDS.into()))?;
         for line in rounds.lines().skip(noted) {
-            let (status, output) = line.split_once(' ').context("a round has no status")?;
+            let (status, rest) = line.split_once(' ').context("a round has no status")?;
+            let (micros, output) = rest.split_once(' ').context("a round has no length")?;
+            let seconds = micros.parse::<f64>()? / 1e6;
             self.note(
                 program.client,
-                What::ProgramRound { status: status.parse()?, output: output.into() },
+                What::ProgramRound { status: status.parse()?, seconds, output: output.into() },
             );
         }
         self.rounds = Some(rounds.lines().count());

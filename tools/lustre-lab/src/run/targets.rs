@@ -16,6 +16,9 @@ impl Run<'_> {
     /// Has `host` start the targets that are on the drive of `owner`.
     pub(super) fn start_targets(&mut self, host: NodeId, owner: NodeId) -> Result<()> {
         let topology = &self.scenario.topology;
+        if topology.runs_lustre(host) {
+            return self.cluster.start_lustre_targets(host);
+        }
         let directory = format!("/srv/{}", topology.name(owner));
         if topology.is_durable {
             self.cluster.mount(host, &directory, owner)?;
@@ -24,7 +27,13 @@ impl Run<'_> {
             true => format!("{target} {directory}/{target}"),
             false => target.to_string(),
         };
-        self.write(host, "/sys/fs/lustre/obdfilter/start", &with_store(&topology.target(owner)))?;
+        if !topology.has_lustre_ends() {
+            self.write(
+                host,
+                "/sys/fs/lustre/obdfilter/start",
+                &with_store(&topology.target(owner)),
+            )?;
+        }
         if self.scenario.workload.has_metadata() && owner == self.servers().start {
             self.write(host, "/sys/fs/lustre/mdt/start", &with_store(METADATA_TARGET))?;
             self.servers().try_for_each(|server| self.add_object_target(host, server))?;
