@@ -16,8 +16,9 @@ const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disa
 const CPU: &str = "max,erms=off,la57=off";
 
 const SLAB_CHECKS: &str = "slub_debug=FZP,kmalloc-* hash_pointers=always";
-/// It runs at exactly the host's rate, which lets the lab compare the guests' clocks.
-const EXACT_CLOCK: &str = "clocksource=hpet";
+/// It runs at exactly the host's rate, which lets the lab compare the guests' clocks. On a busy host
+/// a guest may take its TSC for six times as slow as it is, and would see soft lockups by that.
+const EXACT_CLOCK: &str = "clocksource=hpet tsc=unstable";
 /// As cheap to read as a real machine's.
 const FAST_CLOCK: &str = "clocksource=tsc tsc=reliable";
 /// What real Lustre needs.
