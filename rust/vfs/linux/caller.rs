@@ -103,10 +103,10 @@ pub(super) fn without_signals(work: impl FnOnce()) {
     let mut all = sys::sigset_t { sig: [!0] };
     let mut earlier = sys::sigset_t::default();
     // SAFETY: The sets are valid, and only the mask of the present process changes.
-    unsafe { sys::sigprocmask(sys::SIG_BLOCK as _, &mut all, &mut earlier) };
+    unsafe { sys::sigprocmask(sys::SIG_BLOCK as i32, &mut all, &mut earlier) };
     work();
     // SAFETY: As above.
-    unsafe { sys::sigprocmask(sys::SIG_SETMASK as _, &mut earlier, core::ptr::null_mut()) };
+    unsafe { sys::sigprocmask(sys::SIG_SETMASK as i32, &mut earlier, core::ptr::null_mut()) };
 }
 
 /// Runs the future that `make` returns as one of `tasks`, and sleeps until it is done.
