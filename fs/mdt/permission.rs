@@ -75,7 +75,7 @@ fn may_change(
     permitted(changes.uid.is_none_or(|uid| may_give || (is_owner && uid == old.uid)))?;
     let may_take = |gid| is_owner && (gid == old.gid || who.is_in(gid));
     permitted(changes.gid.is_none_or(|gid| may_give || may_take(gid)))?;
-    // Lustre's clients spell the present out, from a clock that may tick between two looks.
+    // Clients spell the present out, and Lustre's from a clock that may tick between two looks.
     let is_chosen = |new: &NewTime| matches!(new, NewTime::At(at) if at.abs_diff(time) > 1);
     let mut times = [changes.atime, changes.mtime].into_iter().flatten();
     // Whoever writes to a file takes its privileges away.
@@ -127,7 +127,6 @@ pub(crate) fn changed_attributes(
         Some(NewTime::Now) => time,
         Some(NewTime::At(at)) => at,
     };
-    let mtime = changes.mtime.or(changes.size.map(|_| NewTime::Now));
-    let (atime, mtime) = (resolve(changes.atime, old.atime), resolve(mtime, old.mtime));
+    let (atime, mtime) = (resolve(changes.atime, old.atime), resolve(changes.mtime, old.mtime));
     Ok(Attributes { mode, uid, gid, atime, mtime, ..*old })
 }

@@ -75,6 +75,7 @@ CALLS: dict[str, Call] = {
     "date-ahead": date(FUTURE),
     "write-then-date-back": both(write(150_000), date(PAST + 100)),
     "date-ahead-then-write": both(date(FUTURE), write(5)),
+    "date-ahead-then-store": both(date(FUTURE), opened(os.O_RDWR, store)),
     "date-ahead-then-shrink": both(date(FUTURE), truncate(100)),
     "write-then-shrink": both(write(5 * SIZE), truncate(140_000)),
     "chmod": lambda path: os.chmod(path, 0o600),

@@ -83,6 +83,18 @@ class Rules(unittest.TestCase):
         found = fcntl.fcntl(os.open(self.one, os.O_RDONLY), fcntl.F_GETLK, wanted)
         self.assertEqual(struct.unpack("hhqqi", found)[2:4], (5000, 1))
 
+    def test_a_write_or_a_store_brings_a_time_back_from_the_future(self) -> None:
+        shell(f"lfs setstripe -c 2 -S 64K {self.one}")
+        self.one.write_bytes(bytes(100_000))
+        file, mapping = os.open(self.one, os.O_WRONLY), mapped(self.one)
+        for change in (lambda: os.write(file, b"x"), lambda: mapping.write(b"y")):
+            # Within one second the `ctime` cannot tell which of the two came later.
+            time.sleep(1.05 - time.time() % 1)
+            os.utime(self.one, (0, 2_100_000_000))
+            change()
+            os.fsync(file)
+            self.assertLessEqual(self.other.stat().st_mtime, time.time())
+
     def check_unmount(self, unmount: Callable[[], None]) -> None:
         # Those that are idle would come and go.
         shell("lctl set_param 'osc.*.idle_timeout=0'")

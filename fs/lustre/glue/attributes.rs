@@ -3,7 +3,7 @@
 //! `stat`, and changes of attributes.
 
 use super::{credentials, credentials_for, file::RemoteOpen, node, stale_if_gone, Inode, Mount};
-use libcfs::prelude::*;
+use libcfs::{prelude::*, time::wall_clock};
 use lov::{NO_LAYOUT, TRANSFER};
 use osc::{Modified, Usage};
 use ptlrpc::wire::mds::{
@@ -11,7 +11,7 @@ use ptlrpc::wire::mds::{
     intent::{flags, Lookup, Subject},
     mode, AttributeChanges, Credentials, NewTime,
 };
-use vfs::{at_once, AttributeOps, Changes, Status, Time};
+use vfs::{at_once, AttributeOps, Changes, Status, Time, Wait};
 
 /// Brings `inode` up to date, but for a regular file's size. Without `wants_all`, only its owners
 /// and its mode are sure to be.
@@ -60,6 +60,31 @@ fn truncate(inode: &Inode, size: u64) -> Result {
     }
     inode.set_size(size, 0);
     Ok(())
+}
+
+/// Gives a file that is dated ahead the present time, as it is about to be written. A write alone
+/// moves no time back on Lustre's targets, nor on the objects that it does not touch.
+pub(super) fn date_for_write(inode: &Inode, goes_on: &dyn Fn(Wait) -> bool) -> Result {
+    // Another client's clock may have ticked just before ours.
+    if inode.attributes().mtime <= wall_clock().as_secs() as i64 + 1 {
+        return Ok(());
+    }
+    let (who, fid, mount) = (credentials_for(&[inode]), inode.node().fid, inode.mount());
+    let changes = AttributeChanges { mtime: Some(NewTime::Now), ..Default::default() };
+    let outcome = node::with_data(inode, |data| {
+        let client = mount.targets.metadata().clone();
+        vfs::run_while(&mount.tasks, goes_on, || async move {
+            let changed = client.setattr(&who, fid, changes).await?;
+            let modified = Modified { ctime: changed.ctime, mtime: changed.mtime };
+            data.set_modified(modified).await.map(|()| changed)
+        })
+    });
+    match outcome {
+        Ok(changed) => node::update(inode, &changed),
+        Err(error @ (EINTR | ETIMEDOUT)) => Err(error),
+        // A descriptor stays good for writing when its file is removed or made read-only.
+        Err(_) => Ok(()),
+    }
 }
 
 impl AttributeOps for Mount {

@@ -2,7 +2,7 @@
 
 //! Moving data between processes and a file.
 
-use super::{file::Open, node, Inode, Mount};
+use super::{attributes::date_for_write, file::Open, node, Inode, Mount};
 use crate::params::Params;
 use core::ops::Range;
 use libcfs::{
@@ -114,6 +114,7 @@ impl IoOps for Mount {
     ) -> Result {
         let manner =
             Manner { caching: caching(is_direct), may_exceed_quota: Caller::may_exceed_quota() };
+        date_for_write(inode, &|wait| !wait.is_killed)?;
         node::data_of(inode)?.cache.pages.charge_to_caller();
         while source.left() > 0 {
             let Placement { position, appends, .. } = *placement;
@@ -169,6 +170,9 @@ impl MappingOps for Mount {
         writes: bool,
         goes_on: &dyn Fn(Wait) -> bool,
     ) -> Result<Hold> {
+        if writes {
+            date_for_write(inode, goes_on)?;
+        }
         let data = node::data_of(inode)?;
         let may_exceed_quota = Caller::may_exceed_quota();
         data.cache.pages.charge_to_caller();

@@ -22,7 +22,7 @@ const SETS_MODE: u64 = 0x1;
 const SETS_UID: u64 = 0x2;
 const SETS_GID: u64 = 0x4;
 const SETS_SIZE: u64 = 0x8;
-/// For each time: that it is set, and that it is set to something other than the present.
+/// For each time: that it changes, and that the record has its value. Targets heed only the latter.
 const SETS_ATIME: [u64; 2] = [0x10, 0x80];
 const SETS_MTIME: [u64; 2] = [0x20, 0x100];
 const SETS_CTIME: u64 = 0x40 | 0x2000;
@@ -161,13 +161,8 @@ pub struct AttributeChanges {
 impl AttributeChanges {
     fn decode(record: &SetattrRecord) -> Self {
         let sets = |bit| record.valid.get() & bit != 0;
-        let time = |[is_set, is_given]: [u64; 2], at: I64| {
-            sets(is_set).then_some(if sets(is_given) {
-                NewTime::At(at.get())
-            } else {
-                NewTime::Now
-            })
-        };
+        let time =
+            |[_, is_given]: [u64; 2], at: I64| sets(is_given).then_some(NewTime::At(at.get()));
         Self {
             mode: sets(SETS_MODE).then_some(record.mode.get() & mode::PERMISSIONS),
             uid: sets(SETS_UID).then_some(record.uid.get()),
@@ -182,11 +177,11 @@ impl AttributeChanges {
     fn encode(&self, head: Head, now: i64) -> SetattrRecord {
         let time = |[is_set, is_given]: [u64; 2], time| match time {
             None => (0, 0),
-            Some(NewTime::Now) => (is_set, now),
+            Some(NewTime::Now) => (is_set | is_given, now),
             Some(NewTime::At(at)) => (is_set | is_given, at),
         };
         let (sets_atime, atime) = time(SETS_ATIME, self.atime);
-        let (sets_mtime, mtime) = time(SETS_MTIME, self.mtime);
+        let (sets_mtime, mtime) = time(SETS_MTIME, self.mtime.or(self.size.map(|_| NewTime::Now)));
         let valid = self.mode.map_or(0, |_| SETS_MODE)
             | self.uid.map_or(0, |_| SETS_UID)
             | self.gid.map_or(0, |_| SETS_GID)

@@ -128,6 +128,22 @@ fn a_writer_can_truncate_and_touch_a_file_that_it_does_not_own_or_has_made_read_
 }
 
 #[test]
+fn a_touch_and_a_truncate_tell_the_target_the_present_time() {
+    let fs = FileSystem::new();
+    fs.client(1).run(|client| async move {
+        let fid = client.mknod(ROOT, top("file"), mode::REGULAR | 0o644, 0).await?.fid;
+        let date = |time| AttributeChanges { mtime: Some(time), ..Default::default() };
+        for change in [date(NewTime::Now), AttributeChanges { size: Some(9), ..Default::default() }]
+        {
+            client.setattr(ROOT, fid, date(NewTime::At(i32::MAX.into()))).await?;
+            let changed = client.setattr(ROOT, fid, change).await?;
+            assert_eq!(changed.mtime, changed.ctime);
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn an_object_has_the_times_of_its_latest_change_and_takes_space_until_it_is_destroyed() {
     let fs = FileSystem::new();
     let (node, object) = (fs.client(1), ObjectId::numbered(9));
