@@ -20,6 +20,11 @@ const COMPLAINTS: [&str; 7] = [
 const ROUTINE: &[&[&str]] = &[
     // A client has asked for a target that is not mounted there.
     &["not available for connect"],
+    // The servers are clients of each other's targets, and find that one has gone.
+    &["Connection to MGS", "was lost"],
+    &["-MDT0000: operation", "failed: rc = -107"],
+    &["-MDT0000: operation", "failed: rc = -19"],
+    &["-lwp-", ": operation", "failed: rc = -107"],
 ];
 
 fn is_complaint(line: &str) -> bool {

@@ -59,7 +59,10 @@ fn over_quota(lab: &Lab) -> Result<()> {
         let refusal = outcome.err().with_context(|| format!("the {kind} quota has no effect"))?;
         ensure!(refusal.contains("Disk quota exceeded"), "over the {kind} quota: {refusal}");
         client.run("sync -f /mnt/lustre || true")?;
-        let usage = format!("lfs quota -q --{kind} {id} /mnt/lustre | awk '{{ print $2 + 0 }}'");
+        let usage = format!(
+            "lfs quota -q -{} {id} /mnt/lustre | awk 'NR == 1 {{ print $2 + 0 }}'",
+            &kind[..1]
+        );
         let kib: u64 = site.server.run(&usage)?.trim().parse()?;
         ensure!(kib >= LIMIT_MIB * 1024 / 2, "the {kind} is refused, but charged only {kib} KiB");
         eprintln!("{kind}: refused with {kib} KiB charged");

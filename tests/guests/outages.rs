@@ -75,8 +75,9 @@ fn run_programs(servers: &mut impl Servers, clients: &mut [Host; 2]) -> Result<u
 }
 
 /// Waits until `targets` on `server` have recovered with all their clients, and returns the number
-/// of requests that were replayed on the object targets among them.
-fn await_recovery(server: &mut Host, targets: &[&str]) -> Result<u64> {
+/// of requests that were replayed on the object targets among them. Each of those has `gone`
+/// clients that cannot come back.
+fn await_recovery(server: &mut Host, targets: &[&str], gone: usize) -> Result<u64> {
     let started = Instant::now();
     let mut replayed = 0;
     for target in targets {
@@ -90,9 +91,12 @@ fn await_recovery(server: &mut Host, targets: &[&str]) -> Result<u64> {
             sleep(Duration::from_secs(1));
         };
         let field = |key: &str| status.lines().find_map(|line| line.strip_prefix(key));
-        let clients = field("completed_clients: ").and_then(|it| it.split_once('/'));
-        ensure!(clients.is_none_or(|(back, all)| back == all), "{target} lost a client:\n{status}");
-        if target.contains("OST") {
+        let has_objects = target.contains("OST");
+        if let Some((back, all)) = field("completed_clients: ").and_then(|it| it.split_once('/')) {
+            let due = all.parse::<usize>()? - if has_objects { gone } else { 0 };
+            ensure!(back.parse() == Ok(due), "{target} lost a client:\n{status}");
+        }
+        if has_objects {
             replayed += field("replayed_requests: ").map_or(Ok(0), str::parse)?;
         }
     }
@@ -127,7 +131,7 @@ impl Servers for LustreServer<'_> {
         self.host.take().iter_mut().try_for_each(|host| self.complaints.collect(host))?;
         let host = self.host.insert(self.lab.rig.boot(self.lab.lustre(), "server", &[SERVER])?);
         host.start_targets(&self.targets)?;
-        await_recovery(host, &TARGETS)
+        await_recovery(host, &TARGETS, 0)
     }
 
     fn check(&mut self, clients: &mut [Host; 2]) -> Result<()> {
@@ -161,7 +165,7 @@ impl Servers for LustrePair {
         self.hosts[from].run(&format!("umount {}", target.mount_point()))?;
         let partner = &mut self.hosts[1 - from];
         partner.start_targets(slice::from_ref(target))?;
-        await_recovery(partner, &[&target.name])
+        await_recovery(partner, &[&target.name], 0)
     }
 
     fn check(&mut self, clients: &mut [Host; 2]) -> Result<()> {
@@ -195,7 +199,9 @@ impl OurServer<'_> {
 
     fn check_log(&mut self) -> Result<()> {
         let host = self.host.as_mut().context("the server is off")?;
-        let complaints = host.run("dmesg | sed -nE '/MGS/d; /evict|LustreError/p'")?;
+        // A client may ask for a target before that has started.
+        let complaints =
+            host.run("dmesg | sed -nE '/MGS|not available for connect/d; /evict|LustreError/p'")?;
         ensure!(complaints.is_empty(), "our server complains:\n{complaints}");
         Ok(())
     }
@@ -204,7 +210,8 @@ impl OurServer<'_> {
 impl Servers for OurServer<'_> {
     fn suffer_outage(&mut self) -> Result<u64> {
         self.check_log()?;
-        await_recovery(self.boot()?, &TARGETS)
+        // Our metadata target has restarted too, and connects as a new client.
+        await_recovery(self.boot()?, &TARGETS, 1)
     }
 
     fn check(&mut self, clients: &mut [Host; 2]) -> Result<()> {
