@@ -43,6 +43,15 @@ class File:
             return mapping[start:end]
 
 
+def difference(seen: object, expected: object) -> str:
+    if not (isinstance(seen, bytes) and isinstance(expected, bytes)):
+        return f"{seen}, not {expected}"
+    wrong = [at for at, (one, other) in enumerate(zip(seen, expected)) if one != other]
+    where = f", from byte {wrong[0]} to {wrong[-1]}" if wrong else ""
+    zeros = sum(seen[at] == 0 for at in wrong)
+    return f"{len(seen)} bytes of {len(expected)}; {len(wrong)} are wrong, {zeros} of them 0{where}"
+
+
 def main(role: str, seed: str, steps: str, path: str, local_path: str) -> None:
     chance = random.Random(int(seed))
     shared, local = File(path, os.O_DIRECT), File(local_path, 0)
@@ -61,8 +70,9 @@ def main(role: str, seed: str, steps: str, path: str, local_path: str) -> None:
             kind, offset = chance.choice(KINDS), chance.randrange(LONGEST)
             data = chance.randbytes(chance.randint(1, chance.choice([100, 9000, 200_000])))
             expected = local.step(kind, offset, data)
-            if actor == role and shared.step(kind, offset, data) != expected:
-                sys.exit(f"seed {seed}, step {step}: {kind} of {len(data)} at {offset} differs")
+            if actor == role and (seen := shared.step(kind, offset, data)) != expected:
+                sys.exit(f"seed {seed}, step {step}: {kind} of {len(data)} at {offset} has "
+                         + difference(seen, expected))
         if actor == role:
             os.pwrite(turn, b"%8d" % step, 0)
         actor = "second" if actor == "first" else "first"

@@ -109,6 +109,14 @@ fn padded(data: &Payload, count: usize) -> Result<Vec<Page>> {
     Ok(pages)
 }
 
+/// How many of the `len` bytes in `pages` an object has at least, if the last page may be padded.
+fn len_without_padding(pages: &[Page], len: usize) -> usize {
+    let Some((last, whole)) = pages.split_last() else { return 0 };
+    let start = whole.len() * PAGE as usize;
+    let mut tail = last.bytes().iter().take(len - start);
+    start + tail.rposition(|&byte| byte != 0).map_or(1, |at| at + 1)
+}
+
 /// Caches `page`, or a copy of it, unless there is one at `index`.
 fn keep(cache: &mut Pages<'_>, index: u64, page: Page) -> Frame {
     cache.adopt(index, page).map(Frame::Cached).unwrap_or_else(|page| {
@@ -215,6 +223,7 @@ impl Object {
         let (import, pages) = (self.import(), pages_touching(&bytes));
         let (first, count) = (*pages.start(), pages.clone().count());
         self.open.flush_overlap(pages).await;
+        let earlier_end = self.end_if_padded(cover, bytes.end).await?;
         let data = loop {
             let epoch = cover.epoch(import);
             match (self.open.remote(epoch).read(first, count, cover.flags()).await, cover) {
@@ -228,10 +237,27 @@ impl Object {
         if let Cover::Target = cover {
             self.open.shared.contention.bytes.read.fetch_add(data.len() as u64, Relaxed);
         }
-        let fetched = data.to_pages()?.into_iter().map(Frame::Fetched);
+        let fetched = data.to_pages()?;
+        let mut end = first * PAGE + data.len() as u64;
+        if let Some((earlier, later)) = earlier_end.zip(self.end_if_padded(cover, bytes.end).await?)
+        {
+            let filled = first * PAGE + len_without_padding(&fetched, data.len()) as u64;
+            end = end.min(filled.max(earlier.min(later)));
+        }
+        let fetched = fetched.into_iter().map(Frame::Fetched);
         let frames =
             fetched.chain(core::iter::repeat_with(|| Frame::Hole)).take(count).try_vec()?;
-        Ok((frames, share_of(&bytes, first * PAGE + data.len() as u64)))
+        Ok((frames, share_of(&bytes, end)))
+    }
+
+    /// How far towards `wanted` the object is known to reach, if a read does not tell: Lustre's
+    /// targets fill the last page up with zeros.
+    async fn end_if_padded(&self, cover: &Cover, wanted: u64) -> Result<Option<u64>> {
+        match cover {
+            _ if self.import().agreed().await?.has_extensions() => Ok(None),
+            Cover::Lock(lock) => self.end(lock, wanted).await.map(Some),
+            Cover::Target => Ok(Some(0)),
+        }
     }
 
     /// Caches under a lock that the target takes away without a word. As that says nothing of the

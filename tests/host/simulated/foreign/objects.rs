@@ -137,3 +137,36 @@ fn a_write_back_outlasts_errors_that_may_pass_and_an_unmount() {
     assert!(target.next_within(20).is_none());
     assert_eq!(events(&story.client, "data.discarded"), []);
 }
+
+#[test]
+fn a_direct_read_ends_with_the_object_and_not_with_its_padded_last_page() {
+    const SIZE: u64 = PAGE + 100;
+    let story = Story::with_dirty(&[OBJECT], 100);
+    let target = &story.target;
+    let reading = story.start(|_| async {
+        let file = client().file(OBJECT);
+        let manner = Manner { caching: Caching::Buffered, may_exceed_quota: false };
+        file.data.write(PAGE, payload(&pages(0, 1)).slice(0, 100), manner).await?;
+        Ok(file.read(0..3 * PAGE, Caching::Direct).await?.len() as u64)
+    });
+    let mut size = 0;
+    while let Some(request) = target.next_within(1) {
+        match request.message.body.opcode() {
+            Opcode::OST_WRITE => {
+                size = SIZE;
+                story.answer_write(&request, 11, false);
+            }
+            Opcode::OST_GETATTR => {
+                let mut attributes = ost::Attributes::naming(OBJECT);
+                attributes.size.set(size);
+                target.answer(&request, Segments::of(&attributes).unwrap(), |_| {});
+            }
+            Opcode::OST_READ => {
+                let stored = || payload(&[pages(1, 1), pages(0, 1)].concat());
+                target.answer_read(&request, stored);
+            }
+            other => panic!("{other} has come"),
+        }
+    }
+    assert_eq!(story.finish(reading), Ok(SIZE));
+}

@@ -8,6 +8,7 @@ use libcfs::{
     error::{code::*, Error},
     host::Machine,
     module,
+    payload::Payload,
     time::{now, seconds, Duration, Instant},
 };
 use lnet::{wire::Aim, Descriptor, Event, Lnet, MatchEntry, Memory, Nid, Put, Sink};
@@ -144,6 +145,21 @@ impl ScriptedTarget {
         let mut body = Body::new(Kind::Error, to.message.body.opcode());
         body.status.set(error.status());
         self.reply(to, Message::BARE_LEN as u32, Envelope::default(), &body, &Segments::default());
+    }
+
+    /// Sends what `make` returns as the data of the read `to`, and says that it has.
+    pub(super) fn answer_read(&self, to: &Received, make: impl FnOnce() -> Payload) {
+        let len = self.machine.enter(|| {
+            let payload = make();
+            let len = payload.len() as i32;
+            let lnet: Arc<Lnet> = module::find().unwrap();
+            let aim = Aim { portal: ost::BULK_PORTAL, match_bits: to.xid, offset: 0 };
+            let data = Put { from: None, via: None, to: to.source, aim, payload };
+            Lnet::put(&lnet, data, None).unwrap();
+            len
+        });
+        let attributes = Segments::of(&ost::Attributes::default()).unwrap();
+        self.answer(to, attributes, |body| body.status.set(len));
     }
 
     /// Asks for `service` seconds in all.
