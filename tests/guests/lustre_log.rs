@@ -25,6 +25,7 @@ const ROUTINE: &[&[&str]] = &[
     &["-MDT0000: operation", "failed: rc = -107"],
     &["-MDT0000: operation", "failed: rc = -19"],
     &["-lwp-", ": operation", "failed: rc = -107"],
+    &["ldlm_cancel from 0@lo", "bad export cookie"],
 ];
 
 fn is_complaint(line: &str) -> bool {
