@@ -87,7 +87,8 @@ class Rules(unittest.TestCase):
         shell(f"lfs setstripe -c 2 -S 64K {self.one}")
         self.one.write_bytes(bytes(100_000))
         file, mapping = os.open(self.one, os.O_WRONLY), mapped(self.one)
-        for change in (lambda: os.write(file, b"x"), lambda: mapping.write(b"y")):
+        changes: list[Callable[[], int]] = [lambda: os.write(file, b"x"), lambda: mapping.write(b"y")]
+        for change in changes:
             # Within one second the `ctime` cannot tell which of the two came later.
             time.sleep(1.05 - time.time() % 1)
             os.utime(self.one, (0, 2_100_000_000))
