@@ -73,9 +73,10 @@ fn a_large_write_goes_in_requests_of_a_mebibyte_and_the_cache_keeps_to_its_limit
     client.sync().unwrap();
     assert_eq!(events(&server, "write.applied").len(), 4);
     assert_eq!(client.read(2, 1002), [&[0][..], &[5; 1000], &[0]].concat());
+    // Of its first mebibyte, what has been touched. The next one no longer fits.
     assert_eq!(
         client.0.read("/sys/kernel/debug/libcfs/census").unwrap().split(' ').nth(1),
-        Some("pages=256")
+        Some("pages=254")
     );
 }
 

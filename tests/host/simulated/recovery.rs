@@ -51,9 +51,8 @@ fn losing_any_message_three_times_costs_nothing_but_time() {
                     Cluster { options, ..Cluster::USUAL }.run(&[&fault, reconnect])
                 }
                 Opcode::LDLM_GL_CALLBACK => {
-                    // Only a writer's lock is glimpsed, and a private one stays.
-                    let (workload, pace) = ("private-write", "glimpse = true");
-                    Cluster { options, workload, pace, ..Cluster::USUAL }.run(&[&fault])
+                    Cluster { options, pace: "interval = 2, glimpse = true", ..Cluster::USUAL }
+                        .run(&[&fault])
                 }
                 _ => Cluster { options, servers: servers_for(&fault), ..Cluster::USUAL }
                     .run(&[&fault]),

@@ -27,6 +27,8 @@ fn an_import_tells_of_a_timeout_and_an_eviction_in_lustres_words_and_formats() {
     assert_eq!((evict("nid:10.16.2.2@tcp"), evict("somebody")), (Err(ENOENT), Err(ENOENT)));
     evict(&get(&client.0, "osc.a-osc.uuid")).unwrap();
     client.sync().unwrap();
+    client.write(0, 1, 1);
+    client.sync().unwrap();
 
     let log: Vec<_> = client.0.take_log().into_iter().map(|(_, line)| shape(&line)).collect();
     for line in [
@@ -79,10 +81,10 @@ fn an_import_tells_of_a_timeout_and_an_eviction_in_lustres_words_and_formats() {
     let times =
         "snapshot_time N.N secs.nsecs\nstart_time N.N secs.nsecs\nelapsed_time N.N secs.nsecs";
     let counters = "req_waittime N samples [usecs] N N N N\nreq_active N samples [reqs] N N N N";
-    let stats = format!("{times}\n{counters}\nost_read N samples [usecs] N N N N");
+    let stats = format!("{times}\n{counters}\nost_write N samples [usecs] N N N N");
     assert_eq!(shape(&get(&server, "ost.OSS.ost_io.stats")), stats);
     assert!(get(&client.0, "osc.a-osc.stats")
-        .contains("\nost_read                  1 samples [usecs] "));
+        .contains("\nost_write                 1 samples [usecs] "));
     set(&client.0, "osc.a-osc.stats", "clear").unwrap();
     assert_eq!(shape(&get(&client.0, "osc.a-osc.stats")), times);
 }

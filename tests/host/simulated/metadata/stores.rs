@@ -8,6 +8,7 @@ use super::{
     *,
 };
 use crate::simulated::bench::Objects;
+use crate::simulated::bench::{get, set};
 use libcfs::error::code::ENOENT;
 use lr_reader::{describe, Sections};
 use ptlrpc::wire::{mds::Layout, ost::ObjectId};
@@ -60,13 +61,13 @@ fn targets_start_on_them_and_have_their_clients_and_their_files() {
         machine.drive().overwrite(kind, 0, &fs::read(fixture(kind)).unwrap());
     }
     put_object_target_on_disk(&fs);
+    let (metadata, objects) = (format!("mdt.{MDT}"), format!("obdfilter.{TARGET}"));
+    // Before the metadata target has started, and has taken the place of its former self.
+    assert_eq!(get(&fs.oss, &format!("{objects}.num_exports")), "2");
     fs.boot();
-    let targets =
-        [(&fs.mds, format!("mdt/{MDT}"), "1\n"), (&fs.oss, format!("obdfilter/{TARGET}"), "2\n")];
-    for (machine, target, clients) in targets {
-        let path = format!("/sys/fs/lustre/{target}");
-        assert_eq!(machine.read(&format!("{path}/num_exports")).unwrap(), clients);
-        machine.write(&format!("{path}/abort_recovery"), "1").unwrap();
+    assert_eq!(get(&fs.mds, &format!("{metadata}.num_exports")), "1");
+    for (machine, target) in [(&fs.mds, metadata), (&fs.oss, objects)] {
+        set(machine, &format!("{target}.abort_recovery"), "1").unwrap();
     }
     fs.client(2).run(|client| async move {
         assert_eq!(names(&client, Fid::ROOT).await?, ["directory", "file"]);
