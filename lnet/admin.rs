@@ -5,6 +5,7 @@
 pub mod wire;
 
 mod faults;
+mod figures;
 mod ioctl;
 mod nets;
 mod peers;
@@ -15,6 +16,7 @@ mod table;
 mod words;
 
 use crate::{reconfigure::not_up, startup::Nets, Lnet, Network};
+use core::sync::atomic::Ordering::Relaxed;
 use libcfs::{
     control::{flags, Caller, Message, NetlinkService, Refusal, Request},
     prelude::*,
@@ -43,6 +45,8 @@ enum Verb {
 enum Detail {
     Brief,
     Verbose,
+    /// With the figures of health too.
+    Full,
     /// Only what it takes to configure the same again.
     Backup,
 }
@@ -64,7 +68,7 @@ impl Administration {
         if self.lnet.users() > usize::from(held.is_some()) {
             return Err(refusal!(EBUSY, "another module is using LNet"));
         }
-        *held = None;
+        Lnet::drain(&self.lnet, || *held = None);
         Ok(())
     }
 
@@ -77,10 +81,9 @@ impl Administration {
         };
         let words = Words::new(request.attributes)?;
         match (request.command, verb) {
-            (command::CONFIGURE, Verb::Add) if has(flags::APPEND) => {
-                Err(refusal!(EOPNOTSUPP, "large NIDs are not supported"))
-            }
             (command::CONFIGURE, Verb::Add) => {
+                // That is how `lnetctl lnet configure --large` comes.
+                self.lnet.prefers_ipv6.fetch_or(has(flags::APPEND), Relaxed);
                 let nets = if has(flags::EXCLUSIVE) { Nets::None } else { Nets::FromParameters };
                 let refused =
                     |error| refusal!(error, "cannot start LNet ({error}); dmesg says why");
@@ -88,11 +91,13 @@ impl Administration {
             }
             (command::CONFIGURE, Verb::Delete) => self.unconfigure(),
             _ => Lnet::change(&self.lnet, |change| match (request.command, verb) {
-                (command::NETS, Verb::Add) => change.add_nets(&nets::parse(words)?),
+                (command::CONFIGURE, Verb::Set) => change.adopt_routes(),
+                (command::NETS, Verb::Add) => change.add_nets(nets::parse(words)?),
                 (command::NETS, Verb::Delete) => change.delete_nets(&nets::parse(words)?),
                 (command::ROUTES, Verb::Add) => change.add_routes(&routes::parse(words)?),
                 (command::ROUTES, Verb::Delete) => change.delete_routes(&routes::parse(words)?),
-                (command::PEERS, Verb::Add) => peers::check_plain(words),
+                (command::PEERS, Verb::Add) => change.lnet.add_peers(&peers::parse(words)?),
+                (command::PEERS, Verb::Delete) => change.lnet.delete_peers(&peers::parse(words)?),
                 (command::FAULT, _) => faults::change(change.lnet, words),
                 (command::ROUTING, Verb::Add) => change.set_routing(routing::parse_switch(words)?),
                 (command::ROUTING, Verb::Delete) => change.set_routing(false),
@@ -141,7 +146,8 @@ impl NetlinkService for Administration {
         let detail = match request.version {
             _ if request.flags & flags::FILTERED != 0 => Detail::Backup,
             0 => Detail::Brief,
-            _ => Detail::Verbose,
+            1 => Detail::Verbose,
+            _ => Detail::Full,
         };
         match request.command {
             command::NETS => nets::show(lnet, words, detail),

@@ -1,16 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The `networks=`, `ip2nets=` and `routes=` strings.
+//! The `networks=`, `ip2nets=` and `routes=` strings, and lists of nodes.
 
 mod expand;
 mod ip2nets;
 mod networks;
+mod nodes;
 mod routes;
 
 pub use expand::expand;
 pub use ip2nets::parse_ip2nets;
 pub(crate) use ip2nets::NO_MATCH;
 pub use networks::{parse_networks, NetSpec, Tunables};
+pub use nodes::NodeList;
 pub use routes::{parse_routes, RouteSpec};
 
 use libcfs::{prelude::*, text::trim};

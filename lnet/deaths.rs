@@ -128,7 +128,7 @@ impl Lnet {
         if this.deaths.has_listener.load(Relaxed) {
             let _ = this.deaths.tell_listener(death);
         }
-        if !this.is_router() {
+        if !this.is_router() || death.nid.is_large() {
             return;
         }
         let mut log = this.deaths.log.lock();
@@ -156,8 +156,8 @@ impl Lnet {
             self.report(header.source, Report::HasNews);
             return Ok(Payload::default());
         };
-        let neighbour = self.find_peer(via.unwrap_or(header.source));
-        let is_slow = neighbour.is_some_and(|peer| peer.queued() >= LONG_QUEUE);
+        let mut is_slow = false;
+        self.each_peer_ni(via.unwrap_or(header.source), |it| is_slow |= it.queued() >= LONG_QUEUE);
         let batch = if is_slow { SMALL_BATCH } else { BATCH };
         let mut log = self.deaths.log.lock();
         if log.readers.len() < MAX_READERS || log.readers.get(&header.source).is_some() {

@@ -95,13 +95,15 @@ pub enum Event {
 /// The part of a descriptor that messages in flight refer to.
 pub(crate) struct Mailbox {
     pub(crate) memory: Memory,
+    /// For a ping, the NID that its answer speaks for.
+    pub(crate) describes: Option<Nid>,
     /// `None` once the owner has gone.
     events: Monitor<Option<Deque<Event>>>,
 }
 
 impl Mailbox {
-    pub(crate) fn new(memory: Memory) -> Result<Arc<Self>> {
-        new_arc(Self { memory, events: new_monitor!(Some(Deque::new()))? })
+    pub(crate) fn new(memory: Memory, describes: Option<Nid>) -> Result<Arc<Self>> {
+        new_arc(Self { memory, describes, events: new_monitor!(Some(Deque::new()))? })
     }
 
     pub(crate) fn is_open(&self) -> bool {

@@ -2,7 +2,7 @@
 
 //! When to connect to a peer, when to take it for dead, and when to forget it.
 
-use crate::{interface::Interface, peer::Peer, route::Report};
+use crate::{interface::Interface, peer::Ends, peer_ni::PeerNi, route::Report};
 use core::future::pending;
 use libcfs::{
     future::first_of,
@@ -16,7 +16,7 @@ const LINGER: Duration = seconds(120);
 const MIN_SPACING: Duration = seconds(1);
 
 /// Runs for as long as `peer` is in the interface's table.
-pub(crate) async fn attend(interface: Arc<Interface>, peer: Arc<Peer>) {
+pub(crate) async fn attend(interface: Arc<Interface>, peer: Arc<PeerNi>) {
     let (mut failures, mut next_attempt) = (0u32, now());
     loop {
         if peer.can_send() {
@@ -37,7 +37,14 @@ pub(crate) async fn attend(interface: Arc<Interface>, peer: Arc<Peer>) {
         }
         next_attempt = now() + MIN_SPACING.min(interface.link.back_off(1));
         let pardons = peer.pardons();
-        match first_of(dial(&interface, &peer), judge_health(&interface, &peer)).await {
+        let redialled = peer.until_redialled();
+        let dialling = first_of(dial(&interface, &peer), judge_health(&interface, &peer));
+        match first_of(dialling, async {
+            redialled.await;
+            Err(EINTR)
+        })
+        .await
+        {
             Ok(()) => {}
             // What made it fail is over.
             Err(_) if peer.pardons() != pardons => (failures, next_attempt) = (0, now()),
@@ -52,7 +59,7 @@ pub(crate) async fn attend(interface: Arc<Interface>, peer: Arc<Peer>) {
     }
 }
 
-async fn dial(interface: &Arc<Interface>, peer: &Peer) -> Result {
+async fn dial(interface: &Arc<Interface>, peer: &PeerNi) -> Result {
     let result = interface.link.connect(interface, peer.nid)?.await;
     if result == Err(EALREADY) {
         // The peer is dialling us at the same moment, and has decided that its attempt wins.
@@ -62,7 +69,7 @@ async fn dial(interface: &Arc<Interface>, peer: &Peer) -> Result {
 }
 
 /// Peer health: messages do not wait for a dial to a peer that has been silent for too long.
-async fn judge_health(interface: &Interface, peer: &Peer) -> Result {
+async fn judge_health(interface: &Interface, peer: &PeerNi) -> Result {
     if let Some(timeout) = interface.peer_timeout() {
         while now() < peer.last_alive() + timeout {
             sleep_until(peer.last_alive() + timeout).await;
@@ -72,13 +79,16 @@ async fn judge_health(interface: &Interface, peer: &Peer) -> Result {
     pending().await
 }
 
-async fn back_off(interface: &Interface, peer: &Peer, error: Error, failures: u32) {
-    if failures == 1 {
+async fn back_off(interface: &Interface, peer: &PeerNi, error: Error, failures: u32) {
+    // A rail says for itself when it is down, and is dialled again and again.
+    if failures == 1 && !interface.lnet.peers.find(peer.nid).is_some_and(|it| it.has_proven_rail())
+    {
         warn!("Cannot connect to {}: {error}", peer.nid);
     }
     let pardons = peer.pardons();
     peer.refuse(error);
-    let is_gateway = interface.lnet.report(peer.nid, Report::Unreachable);
+    let ends = Ends { local: interface.nid(), remote: peer.nid };
+    let is_gateway = interface.lnet.report_link(ends, Report::Unreachable);
     // Only pings go to a dead router, and they keep their own pace.
     let pause = if is_gateway { MIN_SPACING } else { interface.link.back_off(failures) };
     let _ = within(pause, peer.until_reprieved(pardons)).await;

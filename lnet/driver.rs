@@ -10,7 +10,7 @@ pub use crate::{
     interface::Interface,
     listener::{Listening, SharedListener},
     message::Transmit,
-    peer::{Connection, Role},
+    peer_ni::{Connection, Role},
     receive::Incoming,
 };
 
@@ -31,8 +31,8 @@ pub trait Driver: Send + Sync {
 
 /// What a driver decides about an interface.
 pub struct Settings {
-    /// The interface's address within its net.
-    pub address: u32,
+    /// The interface's NID.
+    pub nid: Nid,
     /// Sends in flight on the interface.
     pub credits: u32,
     /// Sends in flight to one peer.
@@ -102,12 +102,22 @@ impl Lnet {
     }
 }
 
-/// The device that `spec` names, or else `default`, or else the first.
+/// The address that `spec` names, or else one of the device that it names, or of `default`, or of
+/// the first.
 pub fn device_for(spec: &NetSpec, default: Option<&str>) -> Result<libcfs::net::Interface> {
-    let (devices, wanted) = (libcfs::net::interfaces()?, spec.device.as_deref().or(default));
-    let device = devices.into_iter().find(|device| wanted.is_none_or(|name| *name == *device.name));
+    let wanted = spec.device.as_deref().or(default.filter(|_| spec.address.is_none()));
+    let takes_ipv6 = spec.net.kind() == NetType::TCP;
+    let candidates = libcfs::net::interfaces()?.into_iter().filter(|device| {
+        wanted.is_none_or(|name| *name == *device.name)
+            && spec.address.is_none_or(|address| address == device.address)
+            && (takes_ipv6 || device.address.is_ipv4())
+    });
+    let family = if takes_ipv6 { "an IP address" } else { "IPv4" };
+    let device = candidates.min_by_key(|device| device.address.is_ipv6() != spec.prefers_ipv6);
     device.ok_or_else(|| match wanted {
-        Some(name) => refuse!(ENETDOWN, "{}: {name} is missing, down or without IPv4", spec.net),
-        None => refuse!(ENETDOWN, "{}: no interface is up with an IPv4 address", spec.net),
+        Some(name) => {
+            refuse!(ENETDOWN, "{}: {name} is missing, down or without {family}", spec.net)
+        }
+        None => refuse!(ENETDOWN, "{}: no interface is up with {family}", spec.net),
     })
 }

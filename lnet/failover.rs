@@ -1,28 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Leaving a failed router within seconds, long before the router pinger finds it dead.
+//! Leaving a failed router or rail within seconds, long before the router pinger finds it dead.
 //!
 //! An answer goes back through the router that its question came by, so whoever waits for one
 //! knows which router it depends on. When it is overdue, the [`prober`] compares that router with
 //! another. A router watches its own interfaces in [`far_side`], and shows in [`backlog`] that it is
-//! merely busy.
+//! merely busy. [`losses`] brings word of a failure in the middle of a path to its ends.
 
 pub(crate) mod backlog;
 pub(crate) mod far_side;
+pub(crate) mod losses;
 pub(crate) mod prober;
+pub(crate) mod slowness;
 
-mod slowness;
-
-use crate::{Lnet, Nid};
+use crate::{peer::Ticket, Lnet, Nid};
 use core::future::pending;
 use libcfs::{
-    future::boxed,
+    future::{boxed_with, first_of},
     prelude::*,
-    time::{sleep_until, within},
+    time::{sleep, sleep_until, within},
 };
 
 /// An answer that takes longer is a reason to look at its route.
-const OVERDUE: Duration = Duration::from_millis(500);
+pub(crate) const OVERDUE: Duration = Duration::from_millis(500);
 
 /// A request may wait for minutes with nothing wrong, so the looks grow as rare as this.
 const MAX_PAUSE: Duration = seconds(2);
@@ -32,7 +32,15 @@ const MAX_PAUSE: Duration = seconds(2);
 pub struct Way {
     pub(crate) destination: Nid,
     pub(crate) crossing: Option<Crossing>,
+    pub(crate) ticket: Option<Ticket>,
     pub(crate) sent: Instant,
+}
+
+impl Way {
+    /// The time until the next look.
+    fn pause(&self) -> Duration {
+        ((now() - self.sent) / 2).clamp(OVERDUE, MAX_PAUSE)
+    }
 }
 
 /// The router that took a message.
@@ -49,23 +57,40 @@ impl Lnet {
     ///
     /// The first copy may still arrive, however much later.
     pub async fn until_diverted(&self, way: Way) {
-        if let Some(crossing) = way.crossing.filter(|_| self.params.fast_failover.is_on()) {
+        if (way.crossing.is_some() || way.ticket.is_some()) && self.params.fast_failover.is_on() {
             sleep_until(way.sent + OVERDUE).await;
             // Without memory it is left to the caller's timeout.
-            if let Ok(watch) = boxed(self.watch_overdue(way, crossing)) {
+            if let Ok(watch) =
+                boxed_with(|| first_of(self.watch_route(&way), self.watch_rail(&way)))
+            {
                 return watch.await;
             }
         }
         pending().await
     }
 
-    async fn watch_overdue(&self, way: Way, crossing: Crossing) {
+    async fn watch_route(&self, way: &Way) {
+        let Some(crossing) = way.crossing else { return pending().await };
         let net = way.destination.net();
         let is_diverted = || self.routes.lock().has_better_way(net, crossing);
         while !is_diverted() {
             self.routes.lock().report_overdue(crossing.gateway, way.destination);
-            let pause = ((now() - way.sent) / 2).clamp(OVERDUE, MAX_PAUSE);
-            let _ = within(pause, self.route_changes.wait_until(|_| is_diverted())).await;
+            let _ = within(way.pause(), self.route_changes.wait_until(|_| is_diverted())).await;
+        }
+    }
+
+    async fn watch_rail(&self, way: &Way) {
+        let Some(ticket) = way.ticket else { return pending().await };
+        loop {
+            let Some(peer) = self.peers.find(ticket.ends.remote) else {
+                sleep(way.pause()).await;
+                continue;
+            };
+            let overdue_since = now().as_nanos().saturating_sub(OVERDUE.as_nanos() as u64);
+            peer.note_overdue(ticket.ends, Instant::from_nanos(overdue_since));
+            if within(way.pause(), peer.until_better_rail(ticket)).await.is_ok() {
+                return;
+            }
         }
     }
 }

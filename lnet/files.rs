@@ -110,7 +110,7 @@ fn peers(lnet: &Lnet, out: &mut Text) -> Result {
     let widths = [-24, 4, 5, 5, 5, 5, 5, 5, 5, 0];
     heading(out, &widths, "nid refs state last max rtr min tx min queue")?;
     for interface in &lnet.all_interfaces()? {
-        for peer in &interface.all_peers()? {
+        for peer in &interface.all_peer_nis()? {
             let (status, total, queued) =
                 (state(!peer.is_refusing()), peer.credits.total(), peer.queued());
             let (router, send) = (peer.buffer_credits.balance(), peer.credits.balance());

@@ -11,8 +11,10 @@ use crate::{
         far_side,
     },
     message::Outgoing,
-    peer::{Connection, Peer, Role},
+    peer::Ends,
+    peer_ni::{Connection, PeerNi, Role},
     route::Report,
+    stats::{Passage, Traffic},
     status::{self, Status},
     Death, Lnet, Nid,
 };
@@ -29,7 +31,7 @@ use libcfs::{
 /// Twice the largest cluster that we know of. A router meets a peer for any NID that it is sent.
 const MAX_PEERS: usize = 1 << 18;
 
-/// This node's presence on one net.
+/// One of this node's interfaces: Lustre's local NI.
 pub struct Interface {
     pub(crate) lnet: Arc<Lnet>,
     nid: Nid,
@@ -37,7 +39,8 @@ pub struct Interface {
     pub(crate) settings: Settings,
     pub(crate) status: Status,
     pub(crate) backlog: Backlog,
-    peers: Mutex<Map<Nid, Arc<Peer>>>,
+    pub(crate) traffic: Traffic,
+    peers: Mutex<Map<Nid, Arc<PeerNi>>>,
 
     tasks: Scope,
     pub(crate) link: Box<dyn Link>,
@@ -47,23 +50,32 @@ pub struct Interface {
 
 impl Interface {
     pub(crate) fn open(lnet: &Arc<Lnet>, spec: &NetSpec) -> Result<Arc<Self>> {
-        let (net, module) = (spec.net, spec.net.kind().module().unwrap_or("?"));
+        let net = spec.net;
+        let module = net
+            .kind()
+            .module()
+            .ok_or_else(|| refuse!(ENODEV, "{net}: there is no driver for such a net"))?;
         let (driver, pinned) = lnet
             .driver(net.kind())
             .ok_or_else(|| refuse!(ENODEV, "{net}: its driver, {module}, cannot be loaded"))?;
         let (mut settings, link) = driver.open(spec)?;
         drop(driver);
+        if lnet.is_own(settings.nid) {
+            link.close();
+            return Err(refuse!(EEXIST, "{net}: {} exists", settings.nid));
+        }
         spec.tunables.apply(&mut settings);
         let buffer_credits = [settings.peer_buffer_credits, lnet.params.peer_buffer_credits.get()];
         let buffer_credits = buffer_credits.into_iter().find(|&credits| credits > 0);
         settings.peer_buffer_credits = buffer_credits.unwrap_or(settings.peer_credits);
         let this = new_arc(Self {
             lnet: lnet.clone(),
-            nid: Nid::new(net, settings.address),
+            nid: settings.nid,
             credits: Semaphore::new(settings.credits)?,
             settings,
             status: Status::new()?,
             backlog: Backlog::new()?,
+            traffic: Traffic::default(),
             peers: new_mutex!(Map::new())?,
 
             tasks: Scope::new()?,
@@ -105,7 +117,7 @@ impl Interface {
 
     /// Announces a new connection to `nid`. One from a new `incarnation` ends all older ones.
     pub fn join(this: &Arc<Self>, nid: Nid, incarnation: u64, role: Role) -> Result<Connection> {
-        if nid.net() != this.nid.net() || nid == this.nid {
+        if !nid.is_neighbour_of(this.nid) || nid == this.nid {
             return Err(EPROTO);
         }
         let mut peers = this.peers.lock();
@@ -128,14 +140,14 @@ impl Interface {
     }
 
     /// The table stays locked while the caller uses the peer, so that it cannot retire meanwhile.
-    fn peer(this: &Arc<Self>, peers: &mut Map<Nid, Arc<Peer>>, nid: Nid) -> Result<Arc<Peer>> {
+    fn peer(this: &Arc<Self>, peers: &mut Map<Nid, Arc<PeerNi>>, nid: Nid) -> Result<Arc<PeerNi>> {
         if let Some(peer) = peers.get(&nid) {
             return Ok(peer.clone());
         }
         if peers.len() >= MAX_PEERS {
             return Err(ENOBUFS);
         }
-        let peer = Peer::new(nid, this)?;
+        let peer = PeerNi::new(nid, this)?;
         peers.insert(nid, peer.clone())?;
         let dialer = this.tasks.spawn(dialer::attend(this.clone(), peer.clone()));
         dialer.inspect_err(|_| drop(peers.remove(&nid)))?;
@@ -143,7 +155,7 @@ impl Interface {
     }
 
     /// Forgets `peer`, provided that it has neither connections nor messages.
-    pub(crate) fn retire(&self, peer: &Peer) -> bool {
+    pub(crate) fn retire(&self, peer: &PeerNi) -> bool {
         let mut peers = self.peers.lock();
         let is_idle = peer.is_idle();
         if is_idle {
@@ -152,12 +164,21 @@ impl Interface {
         is_idle
     }
 
-    pub(crate) fn find_peer(&self, nid: Nid) -> Option<Arc<Peer>> {
+    pub(crate) fn find_peer_ni(&self, nid: Nid) -> Option<Arc<PeerNi>> {
         self.peers.lock().get(&nid).cloned()
     }
 
-    pub(crate) fn all_peers(&self) -> Result<Vec<Arc<Peer>>> {
+    pub(crate) fn all_peer_nis(&self) -> Result<Vec<Arc<PeerNi>>> {
         self.peers.lock().values().cloned().try_vec()
+    }
+
+    pub(crate) fn has_connections(&self) -> bool {
+        self.peers.lock().values().any(|peer| peer.can_send())
+    }
+
+    pub(crate) fn count(&self, peer: &PeerNi, passage: Passage) {
+        self.traffic.count(passage);
+        peer.traffic.count(passage);
     }
 
     pub(crate) fn is_up(&self) -> bool {
@@ -181,8 +202,8 @@ impl Interface {
 impl Interface {
     /// `nid` is known to be dead. Its connections end, and what waits for it fails.
     pub fn declare_dead(&self, nid: Nid) {
-        self.lnet.report(nid, Report::Unreachable);
-        if let Some(peer) = self.find_peer(nid) {
+        self.lnet.report_link(Ends { local: self.nid, remote: nid }, Report::Unreachable);
+        if let Some(peer) = self.find_peer_ni(nid) {
             if let Some(incarnation) = peer.incarnation() {
                 Lnet::note_death(&self.lnet, Death { nid, incarnation });
             }
@@ -202,7 +223,7 @@ impl Interface {
     /// The whole net has been paused, or has resumed. A router tells its other neighbours.
     pub fn set_paused(&self, is_paused: bool) {
         self.status.set_paused(is_paused);
-        Lnet::announce_doubts(&self.lnet, self.nid);
+        Lnet::announce_flags(&self.lnet, Some(self.nid.net()));
     }
 
     /// Whatever has failed lately was the fault of the net, and of no peer.
@@ -218,7 +239,7 @@ impl Interface {
     /// Connects to the gateways on this net that have no connection, although nothing is queued.
     pub fn connect_to_gateways(this: &Arc<Self>) -> Result {
         let gateways = this.lnet.routes.lock().gateways().map(|(&nid, _)| nid).try_vec()?;
-        for &nid in gateways.iter().filter(|nid| nid.net() == this.nid.net()) {
+        for &nid in gateways.iter().filter(|nid| nid.is_neighbour_of(this.nid)) {
             let peer = Self::peer(this, &mut this.peers.lock(), nid)?;
             if !peer.can_send() {
                 peer.request_connection();

@@ -4,6 +4,11 @@
 //!
 //! A user attaches [`Descriptor`]s to portals and sends PUTs and GETs to those of other nodes.
 //! Delivery is best effort; the layer above detects and repairs loss.
+//! - Messages: `send`, `next_hop`, `receive`, `portals`, `descriptor`, `message`, and `wire` for their formats.
+//! - Neighbours: an `interface` has a `peer_ni` for each, which `dialer` connects through a `driver`.
+//! - Nodes: `peer` knows their NIDs from `ping`, and chooses among the rails to them.
+//! - Routers: `route`, `router_pinger`, `failover`, `buffers`, `status`, `deaths` and `drain`.
+//! - Administration: `startup`, `config`, `reconfigure`, `admin`, `files` and `fault`.
 
 #![forbid(unsafe_code)]
 
@@ -17,14 +22,17 @@ mod buffers;
 mod deaths;
 mod descriptor;
 mod dialer;
+mod drain;
 mod failover;
 mod fault;
 mod files;
 mod interface;
 mod listener;
 mod message;
+mod next_hop;
 mod nid;
 mod peer;
+mod peer_ni;
 mod ping;
 mod portals;
 mod receive;
@@ -45,6 +53,7 @@ pub use send::{Get, Put};
 pub use startup::Network;
 
 use admin::Administration;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 use libcfs::{
     control::{Device, Family},
     files::Files,
@@ -63,12 +72,20 @@ pub struct Lnet {
     params: Handle<Params>,
     /// Tells this load of the module from earlier ones.
     incarnation: u64,
-    /// Rises whenever an interface comes, goes, or changes between up and down.
-    sequence: core::sync::atomic::AtomicU32,
+    /// Rises whenever what this node says of itself changes.
+    sequence: AtomicU32,
+    /// An interface that has both kinds of address takes one of IPv6.
+    prefers_ipv6: AtomicBool,
+    /// It still forwards, and says that it does not.
+    is_draining: AtomicBool,
     drivers: Mutex<Vec<Arc<dyn driver::Driver>>>,
     running: Mutex<Option<startup::Running>>,
     interfaces: Mutex<Vec<Arc<interface::Interface>>>,
+    peers: peer::Peers,
     routes: Mutex<route::RouteTable>,
+    /// For a router, other routers' routes to its own nets.
+    siblings: Mutex<Vec<config::RouteSpec>>,
+    stamps: Monitor<failover::losses::Stamps>,
     /// Locked before `routes`.
     route_changes: Monitor<u64>,
     portals: portals::Portals,
@@ -85,6 +102,11 @@ impl Lnet {
         new_arc(Self {
             incarnation,
             sequence: 1.into(),
+            prefers_ipv6: false.into(),
+            is_draining: false.into(),
+            peers: peer::Peers::new()?,
+            siblings: new_mutex!(Vec::new())?,
+            stamps: new_monitor!(Default::default())?,
             drivers: new_mutex!(Vec::new())?,
             running: new_mutex!(None)?,
             interfaces: new_mutex!(Vec::new())?,
@@ -109,20 +131,31 @@ impl Lnet {
         self.incarnation
     }
 
-    /// The interface that is on `net`.
+    /// The first interface that is on `net`.
     pub fn interface_on(&self, net: Net) -> Option<Arc<interface::Interface>> {
         self.interfaces.lock().iter().find(|interface| interface.nid().net() == net).cloned()
     }
 
-    fn find_peer(&self, nid: Nid) -> Option<Arc<peer::Peer>> {
-        self.interface_on(nid.net())?.find_peer(nid)
+    /// The interface that has `nid`.
+    pub fn interface(&self, nid: Nid) -> Option<Arc<interface::Interface>> {
+        self.interfaces.lock().iter().find(|interface| interface.nid() == nid).cloned()
+    }
+
+    /// Visits what each interface has for the node with `nid`.
+    fn each_peer_ni(&self, nid: Nid, mut visit: impl FnMut(&peer_ni::PeerNi)) {
+        let nids = self.peers.find(nid).and_then(|it| Vec::from_slice(&it.state.lock().nids).ok());
+        for interface in &self.all_interfaces().unwrap_or_default() {
+            let known = nids.as_deref().unwrap_or(core::slice::from_ref(&nid)).iter();
+            known.filter_map(|&nid| interface.find_peer_ni(nid)).for_each(|it| visit(&it));
+        }
     }
 
     fn all_interfaces(&self) -> Result<Vec<Arc<interface::Interface>>> {
         Vec::from_slice(&self.interfaces.lock())
     }
 
-    fn is_own(&self, nid: Nid) -> bool {
+    /// Whether `nid` is one of this node's.
+    pub fn is_own(&self, nid: Nid) -> bool {
         nid == Nid::LOOPBACK || self.interfaces.lock().iter().any(|own| own.nid() == nid)
     }
 

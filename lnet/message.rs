@@ -4,6 +4,7 @@
 
 use crate::{
     descriptor::{Event, Mailbox},
+    peer::Booking,
     stats::InFlight,
     wire::Header,
 };
@@ -16,6 +17,8 @@ pub(crate) struct Outgoing {
     pub(crate) sender: Option<Arc<Mailbox>>,
     /// On a router, the credits that the message holds until it has left.
     pub(crate) _buffer: Option<[Permit; 2]>,
+    /// Its rail, if it had the choice of several.
+    pub(crate) booking: Option<Box<Booking>>,
     pub(crate) in_flight: InFlight,
 }
 
@@ -26,7 +29,7 @@ impl Outgoing {
     }
 
     pub(crate) fn fail(&self, error: Error) {
-        self.in_flight.stats().dropped.count(self.payload.len());
+        self.in_flight.lnet().stats.dropped.count(self.payload.len());
         if let Some(sender) = &self.sender {
             sender.post(Event::SendFailed(error));
         }

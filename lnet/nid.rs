@@ -2,7 +2,11 @@
 
 //! Names of nets and nodes, such as `tcp1` and `10.0.0.1@tcp1`.
 
-use core::{fmt, net::Ipv4Addr, str::FromStr};
+use core::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    str::FromStr,
+};
 
 /// The kind of a net, which decides its driver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,22 +22,34 @@ impl NetType {
     /// Cray's Gemini and Aries.
     pub const GNI: Self = Self(13);
 
+    /// Amazon's fabric. Like the two below it, it has no driver here, but can lie behind a router.
+    const EFA: Self = Self(18);
+    const GNI_IP: Self = Self(14);
+    const KFI: Self = Self(16);
+
     /// Each type with its name and the module of its driver.
-    const KNOWN: [(Self, &'static str, &'static str); 4] = [
+    const KNOWN: [(Self, &'static str, &'static str); 7] = [
         (Self::TCP, "tcp", "ksocklnd"),
         (Self::O2IB, "o2ib", "ko2iblnd"),
         (Self::LOOPBACK, "lo", "lnet"),
         (Self::GNI, "gni", "kgnilnd"),
+        (Self::EFA, "efa", ""),
+        (Self::GNI_IP, "gip", ""),
+        (Self::KFI, "kfi", ""),
     ];
 
     /// The module that drives nets of this type.
     pub fn module(self) -> Option<&'static str> {
-        Self::KNOWN.iter().find(|known| known.0 == self).map(|known| known.2)
+        Self::KNOWN
+            .iter()
+            .find(|known| known.0 == self)
+            .map(|known| known.2)
+            .filter(|it| !it.is_empty())
     }
 
-    /// Whether its nodes go by their IPv4 address, and not by a number.
+    /// Whether its nodes go by their IP address, and not by a number.
     pub fn has_ip_addresses(self) -> bool {
-        matches!(self, Self::TCP | Self::O2IB)
+        matches!(self, Self::TCP | Self::O2IB | Self::EFA | Self::GNI_IP)
     }
 
     /// Whether such a fabric tells its nodes when one of them dies.
@@ -57,6 +73,10 @@ impl Net {
         NetType((self.0 >> 16) as u16)
     }
 
+    pub(crate) fn from_raw(raw: u32) -> Self {
+        Self(raw)
+    }
+
     pub(crate) fn raw(self) -> u32 {
         self.0
     }
@@ -70,9 +90,13 @@ impl Net {
     }
 }
 
-/// A node's address on one net.
+/// A node's address on one net: Lustre's `struct lnet_nid`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Nid(u64);
+pub struct Nid {
+    net: Net,
+    /// One of 32 bits is kept as IPv6 maps those of IPv4.
+    address: [u32; 4],
+}
 
 impl Nid {
     /// `0@lo`, by which every node reaches itself.
@@ -80,32 +104,61 @@ impl Nid {
 
     /// `address` on `net`.
     pub const fn new(net: Net, address: u32) -> Self {
-        Self(((net.0 as u64) << 32) | address as u64)
+        Self { net, address: [0, 0, 0xffff, address] }
     }
 
-    /// The NID that the wire format writes as `raw`.
+    /// `address` on `net`, which has IP addresses.
+    pub fn with_ip(net: Net, address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self::new(net, address.to_bits()),
+            IpAddr::V6(address) => {
+                Self { net, address: [96, 64, 32, 0].map(|it| (address.to_bits() >> it) as u32) }
+            }
+        }
+    }
+
+    /// The NID that formats of 64 bits write as `raw`.
     pub const fn from_raw(raw: u64) -> Self {
-        Self(raw)
+        Self::new(Net((raw >> 32) as u32), raw as u32)
     }
 
-    /// The NID as the wire format writes it.
+    /// The NID as formats of 64 bits write it. A large one becomes Lustre's `LNET_NID_ANY`.
     pub const fn raw(self) -> u64 {
-        self.0
+        match self.is_large() {
+            true => u64::MAX,
+            false => ((self.net.0 as u64) << 32) | self.address() as u64,
+        }
+    }
+
+    /// Whether its address has more than 32 bits.
+    pub const fn is_large(self) -> bool {
+        !matches!(self.address, [0, 0, 0xffff, _])
+    }
+
+    /// Whether a driver can connect the two.
+    pub fn is_neighbour_of(self, other: Self) -> bool {
+        self.net == other.net && self.is_large() == other.is_large()
     }
 
     /// Its net.
     pub const fn net(self) -> Net {
-        Net((self.0 >> 32) as u32)
+        self.net
     }
 
-    /// Its address within the net.
+    /// Its address within the net, or the end of a large one.
     pub const fn address(self) -> u32 {
-        self.0 as u32
+        self.address[3]
     }
 
-    /// Its address, on a net that has IPv4 addresses.
+    /// Its address, on a net that has only IPv4 addresses.
     pub const fn ip(self) -> Ipv4Addr {
         Ipv4Addr::from_bits(self.address())
+    }
+
+    /// Its address, on a net that has IP addresses.
+    pub fn ip_address(self) -> IpAddr {
+        let bits = self.address.iter().fold(0, |bits, &word| (bits << 32) | u128::from(word));
+        Ipv6Addr::from_bits(bits).to_canonical()
     }
 }
 
@@ -123,7 +176,7 @@ impl FromStr for Net {
             start.eq_ignore_ascii_case(name).then_some((kind, number))
         };
         let known = NetType::KNOWN.iter().find_map(matching);
-        match known.ok_or("the type of net is not tcp, o2ib, gni or lo")? {
+        match known.ok_or("the type of net is not tcp, o2ib, gni, lo, efa, gip or kfi")? {
             (kind, "") => Ok(Self::new(kind, 0)),
             (kind, number) => decimal(number)
                 .map(|number| Self::new(kind, number))
@@ -139,11 +192,17 @@ impl FromStr for Nid {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (address, net) = text.split_once('@').unwrap_or((text, "tcp"));
         let net: Net = net.parse()?;
-        let address = match net.kind().has_ip_addresses() {
-            true => address.parse().map(Ipv4Addr::to_bits).or(Err("expected an IPv4 address"))?,
-            false => decimal(address).ok_or("expected a node's number")?,
-        };
-        Ok(Self::new(net, address))
+        match net.kind() {
+            NetType::TCP if address.contains(':') => {
+                let address: Ipv6Addr = address.parse().or(Err("expected an IPv6 address"))?;
+                Ok(Self::with_ip(net, address.into()))
+            }
+            kind if kind.has_ip_addresses() => {
+                let address: Ipv4Addr = address.parse().or(Err("expected an IPv4 address"))?;
+                Ok(Self::new(net, address.to_bits()))
+            }
+            _ => Ok(Self::new(net, decimal(address).ok_or("expected a node's number")?)),
+        }
     }
 }
 
@@ -159,8 +218,8 @@ impl fmt::Display for Net {
 
 impl fmt::Display for Nid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.net().kind().has_ip_addresses() {
-            true => write!(f, "{}@{}", self.ip(), self.net()),
+        match self.net().kind().has_ip_addresses() || self.is_large() {
+            true => write!(f, "{}@{}", self.ip_address(), self.net()),
             false => write!(f, "{}@{}", self.address(), self.net()),
         }
     }
@@ -189,6 +248,9 @@ mod tests {
             ("10.0.0.2", 0x0002_0000_0a00_0002, "10.0.0.2@tcp"),
             ("10.1.2.3@O2IB7", 0x0005_0007_0a01_0203, "10.1.2.3@o2ib7"),
             ("27@gni", 0x000d_0000_0000_001b, "27@gni"),
+            ("FD00:0::A:1@tcp1", u64::MAX, "fd00::a:1@tcp1"),
+            ("::ffff:10.0.0.2@tcp", 0x0002_0000_0a00_0002, "10.0.0.2@tcp"),
+            ("513@kfi2", 0x0010_0002_0000_0201, "513@kfi2"),
             ("0@lo", 0x0009_0000_0000_0000, "0@lo"),
         ] {
             let nid: Nid = text.parse().unwrap();
@@ -198,8 +260,17 @@ mod tests {
 
     #[test]
     fn malformed_nids_are_refused() {
-        for text in ["", "@", "1@tcp", "1.2.3.4@ib", "1.2.3.4@tcp65536", "1.2.3.4@tcp+1", "1@gné"]
-        {
+        for text in [
+            "",
+            "@",
+            "1@tcp",
+            "1.2.3.4@ib",
+            "1.2.3.4@tcp65536",
+            "1.2.3.4@tcp+1",
+            "1@gné",
+            "fd00::1@o2ib",
+            "fd00:::1@tcp",
+        ] {
             assert!(text.parse::<Nid>().is_err(), "{text}");
         }
     }

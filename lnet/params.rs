@@ -3,7 +3,7 @@
 //! Parameters of `lnet`.
 
 libcfs::parameters! {
-    /// Local nets and their interfaces, such as `tcp0(eth0),tcp1(eth1)`. Empty means `tcp`.
+    /// Local nets and their interfaces, such as `tcp0(eth0,eth1),o2ib0(ib0)`. Empty means `tcp`.
     networks: FreeText = Spec::text();
     /// Local nets chosen by IP address, such as `o2ib(ib0) 10.10.[0-3].*; tcp 192.168.*.*`.
     ip2nets: FreeText = Spec::text();
@@ -23,7 +23,7 @@ libcfs::parameters! {
     router_ping_timeout: Number = Spec::number(50, 1, DAY).writable();
     /// Stop using a router for a net on which it reports its interface down.
     avoid_asym_router_failure: Number = Spec::number(1, 0, 1).writable();
-    /// Probe a router while traffic through it is overdue, and move that traffic if it fails.
+    /// Probe a router or a rail while traffic through it is overdue, and move that traffic if it fails.
     fast_failover: Number = Spec::number(1, 0, 1).writable();
     /// Treat routers as dead until they have answered a ping.
     check_routers_before_use: Number = Spec::number(0, 0, 1);
@@ -47,24 +47,24 @@ libcfs::parameters! {
     accept_timeout: Number = Spec::number(5, 1, DAY).writable();
     /// Fixed: the most interfaces that a node can have.
     lnet_interfaces_max: Fixed = Spec::fixed(200);
-    /// Fixed: this node answers discovery, but starts none.
-    lnet_peer_discovery_disabled: Fixed = Spec::fixed(1);
+    /// Learn no NIDs from other nodes, and have them learn none of ours.
+    lnet_peer_discovery_disabled: Number = Spec::number(0, 0, u32::MAX).writable();
     /// Fixed: a message is taken whichever router it came through.
     lnet_drop_asym_route: Fixed = Spec::fixed(0);
-    /// Fixed: LNet resends nothing, and leaves that to its users.
-    lnet_retry_count: Fixed = Spec::fixed(0);
-    /// Fixed: LNet sets a message no deadline beyond those of its driver and its sender.
-    lnet_transaction_timeout: Fixed = Spec::fixed(0);
+    /// How often a message that has not left yet may move from a failed rail to another.
+    lnet_retry_count: Number = Spec::number(2, 0, u32::MAX).writable();
+    /// Seconds after which a message no longer moves to another rail; 0 sets no limit.
+    lnet_transaction_timeout: Number = Spec::number(150, 0, u32::MAX).writable();
     /// Fixed: senders wait for their own ACKs and REPLYs.
     lnet_response_tracking: Fixed = Spec::fixed(0);
-    /// Fixed: interfaces have no health values.
-    lnet_health_sensitivity: Fixed = Spec::fixed(0);
-    /// Fixed: without health values there are no recovery pings.
-    lnet_recovery_interval: Fixed = Spec::fixed(0);
-    /// Fixed: without health values there are no recovery pings.
-    lnet_recovery_limit: Fixed = Spec::fixed(0);
-    /// Fixed: there are no recovery pings, but Lustre's `lnetctl import` refuses 0.
-    lnet_max_recovery_ping_interval: Fixed = Spec::fixed(900);
+    /// What a failure takes from a rail's health of 1000, and a success gives back. With 0, only its driver can fail a rail.
+    lnet_health_sensitivity: Number = Spec::number(100, 0, u32::MAX).writable();
+    /// Seconds between the first pings on a failed rail, and at least 1. They double, up to 4 while the peer is in use.
+    lnet_recovery_interval: Number = Spec::number(1, 0, u32::MAX).writable();
+    /// Seconds after which a failed rail is no longer pinged; 0 sets no limit.
+    lnet_recovery_limit: Number = Spec::number(0, 0, u32::MAX).writable();
+    /// The most seconds between pings on a failed rail to a peer that is idle.
+    lnet_max_recovery_ping_interval: Number = Spec::number(900, 0, u32::MAX).writable();
     /// Fixed: a router is either used in full or not at all.
     router_sensitivity_percentage: Fixed = Spec::fixed(100);
 }

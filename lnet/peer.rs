@@ -1,322 +1,184 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A neighbour on one net: its queue of messages, its credits and its connections.
+//! Multi-rail: a peer is a node with all its NIDs, and a rail joins one of them to one of ours.
+//! - `table` finds a peer by a NID, and takes what nodes and administrators say of them.
+//! - `rail` is the state of one rail, and `health` the task that tests and judges it.
+//! - `discovery` asks a node for its NIDs.
+//!
+//! A node that offers no choice has no record, and is sent to from one interface.
+//!
+//! Lock order: the table, a peer's state, the list of interfaces.
 
-use crate::{
-    interface::Interface,
-    message::{Outgoing, Transmit},
-    receive::Incoming,
-    route::Report,
-    wire::Header,
-    Net, Nid,
-};
-use core::{
-    future::Future,
-    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
-};
-use libcfs::{
-    collections::Deque,
-    prelude::*,
-    sync::{MonitorGuard, Semaphore},
-};
+mod discovery;
+mod health;
+mod rail;
+mod table;
 
-/// Bounds what a peer can pin by asking for answers and not reading them.
-const MAX_QUEUED: usize = 65536;
-const SMALL_PAYLOAD: usize = 4096;
-/// Lustre opens a control connection and up to 127 in each direction for bulk.
-const MAX_CONNECTIONS: u32 = 256;
+pub(crate) use discovery::Discovery;
+pub(crate) use rail::{Booking, Ends, Rail, Ticket, FULL_HEALTH};
+pub(crate) use table::{PeerSpec, Peers};
+
+use crate::{Lnet, Nid};
+use libcfs::prelude::*;
+use rail::Standing;
+
+/// Those between two nodes of eight interfaces on one net.
+const MAX_RAILS: usize = 64;
+/// How exactly a peer's last use is known.
+const USE_GRAIN: Duration = seconds(1);
 
 pub(crate) struct Peer {
-    pub(crate) nid: Nid,
-    pub(crate) credits: Semaphore,
-    pub(crate) buffer_credits: Semaphore,
-    queue: Monitor<Queue>,
-    links: Monitor<Links>,
-    /// When anything last came from it, or else when it was first needed.
-    last_alive: AtomicU64,
-    /// When it last passed on another node's message, and from which net.
-    last_relayed: (AtomicU64, AtomicU32),
-    /// Its latest ping has asked for our interfaces' flags.
-    pub(crate) takes_doubts: AtomicBool,
+    pub(crate) state: Monitor<State>,
 }
 
-#[derive(Default)]
-struct Queue {
-    messages: Deque<Box<Outgoing>>,
-    /// Set while the peer is known to be unreachable, so that messages hold nothing for it.
-    refusal: Option<Error>,
-    /// A connection is wanted although no message waits for one.
-    wants_connection: bool,
+pub(crate) struct State {
+    /// The primary first. It has none once it has left the table.
+    pub(crate) nids: Vec<Nid>,
+    /// An administrator has given its NIDs, and discovery leaves them alone.
+    pub(crate) is_configured: bool,
+    pub(crate) is_multi_rail: bool,
+    /// None, or several.
+    pub(crate) rails: Vec<Rail>,
+    /// By portal, so that writes do not all fall on one rail when they alternate with other requests.
+    turns: [u8; 64],
+    last_used: Instant,
 }
 
-#[derive(Default)]
-struct Links {
-    all: u32,
-    senders: u32,
-    incarnation: Option<u64>,
-    /// Connections that joined in an earlier generation must end.
-    generation: u64,
-    pardons: u64,
+/// What a message needs of a rail.
+#[derive(Clone, Copy)]
+pub(crate) struct Wish {
+    /// The NID that it is addressed to, or the router's.
+    pub(crate) remote: Nid,
+    /// For an answer, the NID that was asked.
+    pub(crate) local: Option<Nid>,
+    pub(crate) portal: u32,
+    pub(crate) len: usize,
 }
 
-/// A message that is refused still prompts a look at whether the peer is back.
-fn admission(queue: &mut MonitorGuard<'_, Queue>) -> Result {
-    let Some(error) = queue.refusal else { return Ok(()) };
-    if !core::mem::replace(&mut queue.wants_connection, true) {
-        queue.notify();
+impl State {
+    fn rail(&mut self, ends: Ends) -> Option<&mut Rail> {
+        self.rails.iter_mut().find(|rail| rail.ends == ends)
     }
-    Err(error)
+
+    fn has_proven_rail(&self) -> bool {
+        self.rails.iter().any(Rail::is_proven)
+    }
+
+    /// An answer takes the rail of its question, as that is the one that the asker watches.
+    fn choose(&mut self, wish: Wish) -> Option<usize> {
+        let rails = self.rails.iter().enumerate();
+        let asked_by = wish.local.map(|local| Ends { local, remote: wish.remote });
+        let is_asked_by =
+            |rail: &Rail| Some(rail.ends) == asked_by && rail.standing != Standing::Failed;
+        if let Some(index) = self.rails.iter().position(is_asked_by) {
+            return Some(index);
+        }
+        // Loads change meanwhile, so each is read once.
+        let (mut best, mut equals) = (None, 0u64);
+        for (index, rail) in rails.clone().filter(|(_, rail)| rail.is_proven()) {
+            let rank = Some(rail.rank());
+            if rank > best {
+                (best, equals) = (rank, 0);
+            }
+            equals |= u64::from(rank == best) << index;
+        }
+        if equals != 0 {
+            let turn = &mut self.turns[wish.portal as usize % 64];
+            *turn = turn.wrapping_add(1);
+            let mut indices = (0..self.rails.len()).filter(|index| equals & (1 << index) != 0);
+            return indices.nth(usize::from(*turn) % equals.count_ones() as usize);
+        }
+        // With none proven, it goes where it would if we knew no other NID.
+        let direct = rails.filter(|(_, rail)| rail.ends.remote == wish.remote);
+        direct
+            .rev()
+            .max_by_key(|(_, rail)| (rail.has_carrier, rail.standing))
+            .map(|(index, _)| index)
+    }
 }
 
 impl Peer {
-    /// That of the latest connection, if there has been one.
-    pub(crate) fn incarnation(&self) -> Option<u64> {
-        self.links.lock().incarnation
-    }
-
-    pub(crate) fn new(nid: Nid, interface: &Interface) -> Result<Arc<Self>> {
-        new_arc(Self {
-            nid,
-            credits: Semaphore::new(interface.settings.peer_credits)?,
-            buffer_credits: Semaphore::new(interface.settings.peer_buffer_credits)?,
-            last_alive: now().as_nanos().into(),
-            last_relayed: Default::default(),
-            takes_doubts: false.into(),
-            queue: new_monitor!(Queue::default())?,
-            links: new_monitor!(Links::default())?,
-        })
-    }
-
-    pub(crate) fn enqueue(&self, message: Box<Outgoing>) -> Result {
-        let mut queue = self.queue.lock();
-        admission(&mut queue)?;
-        // A peer that does not read must not pile up the bulk data of transfers that were given up.
-        if message.sender.is_some() && message.payload.len() > SMALL_PAYLOAD {
-            queue.messages.retain(|message| message.is_wanted());
-        }
-        if queue.messages.len() >= MAX_QUEUED {
-            return Err(ENOBUFS);
-        }
-        queue.notify();
-        queue.messages.push_back(message)
-    }
-
-    /// Whether it would take a message.
-    pub(crate) fn check(&self) -> Result {
-        admission(&mut self.queue.lock())
-    }
-
-    /// Fails the queued messages with `error`, and new ones too until [`Self::admit`].
-    pub(crate) fn refuse(&self, error: Error) {
-        let mut queue = self.queue.lock();
-        queue.refusal = Some(error);
-        let messages = core::mem::take(&mut queue.messages);
-        drop(queue);
-        fail_all(messages, error);
-    }
-
-    pub(crate) fn admit(&self) {
-        self.queue.update(|queue| (queue.refusal, queue.wants_connection) = (None, false));
-    }
-
-    /// Gives the peer the benefit of the doubt, and ends any wait before it is dialled again.
-    pub(crate) fn pardon(&self) {
-        self.note_alive();
-        self.admit();
-        self.links.update(|links| links.pardons += 1);
-    }
-
-    pub(crate) fn request_connection(&self) {
-        self.queue.update(|queue| queue.wants_connection = true);
-    }
-
-    #[inline]
-    pub(crate) fn note_alive(&self) {
-        self.last_alive.store(now().as_nanos(), Relaxed);
-    }
-
-    pub(crate) fn last_alive(&self) -> Instant {
-        Instant::from_nanos(self.last_alive.load(Relaxed))
-    }
-
-    pub(crate) fn note_relayed(&self, from: Net) {
-        self.last_relayed.0.store(self.last_alive.load(Relaxed), Relaxed);
-        self.last_relayed.1.store(from.raw(), Relaxed);
-    }
-
-    /// When it last passed on a message, if that was from `net`, or else long ago.
-    pub(crate) fn last_relayed(&self, net: Net) -> Instant {
-        let (nanos, from) = &self.last_relayed;
-        Instant::from_nanos(if from.load(Relaxed) == net.raw() { nanos.load(Relaxed) } else { 0 })
-    }
-
-    pub(crate) fn pardons(&self) -> u64 {
-        self.links.lock().pardons
-    }
-
-    /// Completes when it has connected, or was pardoned more than `pardons` times.
-    pub(crate) async fn until_reprieved(&self, pardons: u64) {
-        self.links.wait_until(move |links| links.senders > 0 || links.pardons != pardons).await;
-    }
-
-    /// Completes when there is a reason to dial.
-    pub(crate) async fn until_wanted(&self) {
-        let is_wanted = |queue: &mut Queue| {
-            core::mem::take(&mut queue.wants_connection) || !queue.messages.is_empty()
+    fn new(is_configured: bool) -> Result<Arc<Self>> {
+        let state = State {
+            nids: Vec::new(),
+            is_configured,
+            is_multi_rail: true,
+            rails: Vec::new(),
+            turns: [0; 64],
+            last_used: now(),
         };
-        self.queue.wait_for(|queue| is_wanted(queue).then_some(())).await;
+        new_arc(Self { state: new_monitor!(state)? })
     }
 
-    /// Ends the connections and fails the queued messages. New ones will dial again.
-    pub(crate) fn reset(&self, error: Error) {
-        self.links.update(|links| links.generation += 1);
-        let messages = core::mem::take(&mut self.queue.lock().messages);
-        fail_all(messages, error);
+    pub(crate) fn lists(&self, nid: Nid) -> bool {
+        self.state.lock().nids.contains(&nid)
     }
 
-    pub(crate) fn can_send(&self) -> bool {
-        self.links.lock().senders > 0
+    pub(crate) fn has_proven_rail(&self) -> bool {
+        self.state.lock().has_proven_rail()
     }
 
-    pub(crate) fn is_idle(&self) -> bool {
-        self.links.lock().all == 0 && self.queued() == 0
+    pub(crate) fn fail_all_rails(&self) {
+        self.state.update(|state| state.rails.iter_mut().for_each(Rail::fail));
     }
 
-    pub(crate) fn is_refusing(&self) -> bool {
-        self.queue.lock().refusal.is_some()
-    }
-
-    pub(crate) fn queued(&self) -> usize {
-        self.queue.lock().messages.len()
-    }
-
-    pub(crate) fn credits_in_use(&self) -> u32 {
-        self.credits.in_use() + self.buffer_credits.in_use()
-    }
-
-    pub(crate) async fn until_can_send(&self, expected: bool) {
-        self.links.wait_until(move |links| (links.senders > 0) == expected).await;
-    }
-
-    #[inline]
-    fn until_has_messages(&self) -> impl Future<Output = ()> + '_ {
-        self.queue.wait_until(|queue| !queue.messages.is_empty())
-    }
-}
-
-fn fail_all(mut messages: Deque<Box<Outgoing>>, error: Error) {
-    while let Some(message) = messages.pop_front() {
-        message.fail(error);
-    }
-}
-
-/// What this end of a connection does.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    /// It carries messages both ways.
-    Both,
-    /// It only receives.
-    ReceiveOnly,
-}
-
-/// LNet's side of one of a driver's connections. Dropping it says that the connection has ended.
-pub struct Connection {
-    interface: Arc<Interface>,
-    peer: Arc<Peer>,
-    role: Role,
-    generation: u64,
-}
-
-impl Connection {
-    pub(crate) fn new(
-        interface: &Arc<Interface>,
-        peer: Arc<Peer>,
-        incarnation: u64,
-        role: Role,
-    ) -> Result<Self> {
-        let mut links = peer.links.lock();
-        if links.incarnation.replace(incarnation).is_some_and(|known| known != incarnation) {
-            links.generation += 1;
+    /// Chooses a rail, if there is one for `wish`.
+    pub(crate) fn book(this: &Arc<Self>, wish: Wish) -> Option<Booking> {
+        let (mut state, now) = (this.state.lock(), now());
+        if now - state.last_used >= USE_GRAIN {
+            state.last_used = now;
+            state.notify();
         }
-        links.notify();
-        if links.all >= MAX_CONNECTIONS {
-            return Err(EBUSY);
+        let index = state.choose(wish)?;
+        if state.rails[index].note_sent(now) {
+            state.notify();
         }
-        links.all += 1;
-        links.senders += u32::from(role == Role::Both);
-        let generation = links.generation;
-        drop(links);
-        peer.note_alive();
-        peer.admit();
-        interface.lnet.report(peer.nid, Report::Connected);
-        Ok(Self { interface: interface.clone(), peer, role, generation })
+        Some(Booking::new(this.clone(), &state.rails[index], wish.len))
     }
 
-    /// The node at the other end.
-    pub fn peer(&self) -> Nid {
-        self.peer.nid
+    /// Has a rail looked at, unless something has just come by it.
+    pub(crate) fn note_overdue(&self, ends: Ends, since: Instant) {
+        self.state.update(|state| state.rail(ends).map(|rail| rail.note_sent(since)));
     }
 
-    /// Notes that something has come from the peer, if only a no-op.
-    #[inline]
-    pub fn note_alive(&self) {
-        self.peer.note_alive();
+    /// Completes when a message that went with `ticket` is probably lost, and a copy would not be.
+    pub(crate) async fn until_better_rail(&self, ticket: Ticket) {
+        let is_intact = |rail: &Rail| rail.ticket() == ticket && rail.standing != Standing::Failed;
+        self.state.wait_until(|it| it.has_proven_rail() && !it.rails.iter().any(is_intact)).await;
     }
 
-    /// Waits for a message and for the credits to send it. Nothing is lost by giving up the wait.
-    pub async fn next_message(&self) -> Transmit {
-        if self.role == Role::ReceiveOnly {
-            return core::future::pending().await;
+    /// Makes the rails fit its NIDs and our interfaces.
+    fn lay_rails(this: &Arc<Self>, lnet: &Lnet) -> Result {
+        let mut state = this.state.lock();
+        let interfaces = lnet.all_interfaces()?;
+        let locals = interfaces.iter().map(|it| it.nid()).try_vec()?;
+        let mut wanted = pairs(&locals, &state.nids).try_vec()?;
+        if wanted.len() < 2 || !state.is_multi_rail {
+            wanted.truncate(0);
         }
-        loop {
-            self.peer.until_has_messages().await;
-            let credits =
-                [self.peer.credits.acquire().await, self.interface.credits.acquire().await];
-            let message = self.peer.queue.lock().messages.pop_front();
-            if let Some(message) = message.filter(|message| message.is_wanted()) {
-                return Transmit::new(message, credits);
+        state.notify();
+        state.rails.retain(|rail| wanted.contains(&rail.ends));
+        for &ends in &wanted {
+            let interface = interfaces.iter().find(|it| it.nid() == ends.local).ok_or(ENODEV)?;
+            if state.rail(ends).is_none() {
+                let rail = Rail::new(ends)?;
+                state.rails.reserve(1)?;
+                health::start(interface, this, &rail)?;
+                state.rails.push(rail)?;
             }
+            state.rail(ends).ok_or(ENOENT)?.set_carrier(interface.status.has_carrier());
         }
-    }
-
-    /// The same, if that needs no wait.
-    pub fn ready_message(&self) -> Option<Transmit> {
-        while self.role == Role::Both && self.peer.queued() > 0 {
-            let credits = [self.peer.credits.try_acquire()?, self.interface.credits.try_acquire()?];
-            let message = self.peer.queue.lock().messages.pop_front()?;
-            if message.is_wanted() {
-                return Some(Transmit::new(message, credits));
-            }
-        }
-        None
-    }
-
-    /// Finds room for the payload that follows `header`. On a router this waits for a buffer, and
-    /// so slows the sender down. An error means that the connection must end.
-    pub fn receive(&self, header: Header) -> impl Future<Output = Result<Incoming>> + '_ {
-        Incoming::begin(&self.interface, &self.peer, header)
-    }
-
-    /// Finds room for the longest answer to `get`, for a peer that will place it without a REPLY.
-    pub fn expect_reply(&self, get: &Header) -> Result<Incoming> {
-        Incoming::reply_to(&self.interface.lnet, get)
-    }
-
-    /// Completes when LNet wants the connection to end.
-    pub fn until_obsolete(&self) -> impl Future<Output = ()> + '_ {
-        self.peer.links.wait_until(|links| links.generation != self.generation)
+        Ok(())
     }
 }
 
-impl Drop for Connection {
-    fn drop(&mut self) {
-        let (is_last, is_current) = self.peer.links.update(|links| {
-            links.all -= 1;
-            links.senders -= u32::from(self.role == Role::Both);
-            (links.senders == 0, links.generation == self.generation)
-        });
-        if is_last && is_current {
-            self.interface.lnet.report(self.peer.nid, Report::Disconnected);
-        }
-    }
+/// The rails that there can be. If they are too many, each NID is still in some.
+fn pairs<'a>(locals: &'a [Nid], remotes: &'a [Nid]) -> impl Iterator<Item = Ends> + 'a {
+    let pair = move |index: usize| {
+        let (diagonal, local) = (index / locals.len(), index % locals.len());
+        let ends =
+            Ends { local: locals[local], remote: remotes[(diagonal + local) % remotes.len()] };
+        ends.local.is_neighbour_of(ends.remote).then_some(ends)
+    };
+    (0..locals.len() * remotes.len()).filter_map(pair).take(MAX_RAILS)
 }

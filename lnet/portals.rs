@@ -16,7 +16,7 @@ pub struct MatchEntry {
     pub portal: u32,
     /// Their match bits, or any.
     pub match_bits: Option<u64>,
-    /// Their sender, or any.
+    /// Their sender, by whichever of its NIDs; or any.
     pub peer: Option<Nid>,
 }
 
@@ -27,6 +27,7 @@ pub(crate) enum Link {
     Bound { cookie: u64 },
 }
 
+#[derive(Clone)]
 struct Entry {
     peer: Option<Nid>,
     mailbox: Arc<Mailbox>,
@@ -55,29 +56,31 @@ impl Portals {
     pub(crate) fn unlink(&self, link: Link) {
         self.table.lock().entries.remove(&link);
     }
-
-    /// An entry for exactly these match bits comes before one for any.
-    pub(crate) fn matching(&self, aim: Aim, source: Nid) -> Option<Arc<Mailbox>> {
-        let table = self.table.lock();
-        [Some(aim.match_bits), None].into_iter().find_map(|match_bits| {
-            let entry = table.entries.get(&Link::Matching { portal: aim.portal, match_bits })?;
-            entry.peer.is_none_or(|peer| peer == source).then(|| entry.mailbox.clone())
-        })
-    }
-
-    pub(crate) fn bound(&self, handle: Handle, source: Nid) -> Option<Arc<Mailbox>> {
-        let table = self.table.lock();
-        let entry = table.entries.get(&Link::Bound { cookie: handle.cookie })?;
-        (handle.incarnation == self.incarnation && entry.peer == Some(source))
-            .then(|| entry.mailbox.clone())
-    }
 }
 
 impl Lnet {
+    fn mailbox_for(&self, link: Link, source: Nid) -> Option<Arc<Mailbox>> {
+        let Entry { peer, mailbox } = self.portals.table.lock().entries.get(&link)?.clone();
+        peer.is_none_or(|peer| self.is_same_peer(peer, source)).then_some(mailbox)
+    }
+
+    /// An entry for exactly these match bits comes before one for any.
+    pub(crate) fn matching(&self, aim: Aim, source: Nid) -> Option<Arc<Mailbox>> {
+        let find = |match_bits| {
+            self.mailbox_for(Link::Matching { portal: aim.portal, match_bits }, source)
+        };
+        find(Some(aim.match_bits)).or_else(|| find(None))
+    }
+
+    pub(crate) fn bound(&self, handle: Handle, source: Nid) -> Option<Arc<Mailbox>> {
+        let is_current = handle.incarnation == self.portals.incarnation;
+        is_current.then(|| self.mailbox_for(Link::Bound { cookie: handle.cookie }, source))?
+    }
+
     /// Offers `memory` to the PUTs and GETs that `entry` describes.
     pub fn attach(this: &Arc<Self>, entry: MatchEntry, memory: Memory) -> Result<Descriptor> {
         let link = Link::Matching { portal: entry.portal, match_bits: entry.match_bits };
-        let mailbox = Mailbox::new(memory)?;
+        let mailbox = Mailbox::new(memory, None)?;
         let mut table = this.portals.table.lock();
         if table.entries.get(&link).is_some() {
             return Err(EEXIST);
@@ -86,18 +89,17 @@ impl Lnet {
         Ok(Descriptor { lnet: this.clone(), mailbox, link, way: None })
     }
 
-    /// Offers `memory` to the ACK or REPLY from `peer` that quotes the handle.
+    /// Offers `mailbox` to the ACK or REPLY from `peer`, or from anybody, that quotes the handle.
     pub(crate) fn bind(
         this: &Arc<Self>,
-        peer: Nid,
-        memory: Memory,
+        peer: Option<Nid>,
+        mailbox: Arc<Mailbox>,
     ) -> Result<(Descriptor, Handle)> {
-        let mailbox = Mailbox::new(memory)?;
         let mut table = this.portals.table.lock();
         table.last_cookie += 1;
         let (cookie, incarnation) = (table.last_cookie, this.portals.incarnation);
         let link = Link::Bound { cookie };
-        table.entries.insert(link, Entry { peer: Some(peer), mailbox: mailbox.clone() })?;
+        table.entries.insert(link, Entry { peer, mailbox: mailbox.clone() })?;
         Ok((
             Descriptor { lnet: this.clone(), mailbox, link, way: None },
             Handle { incarnation, cookie },

@@ -8,7 +8,10 @@ use crate::{
     failover::backlog::Waiting,
     fault::Faults,
     interface::Interface,
-    peer::Peer,
+    peer_ni::PeerNi,
+    ping,
+    send::Transit,
+    stats::Passage,
     wire::{Command, Header, PingInfo},
     Lnet, Nid,
 };
@@ -22,7 +25,7 @@ use libcfs::{
 
 enum Fate {
     Deliver(Recipient),
-    Forward([Permit; 2]),
+    Forward(Transit),
     Drop,
 }
 
@@ -49,7 +52,7 @@ pub struct Incoming {
 /// If this or the payload may take a while, `waiting` is left with the peer's place in the backlog.
 async fn acquire_buffer(
     interface: &Interface,
-    peer: &Peer,
+    peer: &PeerNi,
     len: usize,
     waiting: &mut Option<Waiting>,
 ) -> [Permit; 2] {
@@ -64,27 +67,58 @@ async fn acquire_buffer(
     let credits = async { [peer.buffer_credits.acquire().await, lnet.buffers.acquire(len).await] };
     first_of(credits, async {
         join();
+        let _held = Held::new(peer);
         pending().await
     })
     .await
 }
 
+/// Says that a neighbour's silence is of our own making.
+struct Held<'a>(&'a PeerNi);
+
+impl<'a> Held<'a> {
+    fn new(peer: &'a PeerNi) -> Self {
+        peer.held.fetch_add(1, Relaxed);
+        Self(peer)
+    }
+}
+
+impl Drop for Held<'_> {
+    fn drop(&mut self) {
+        self.0.held.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Lnet {
+    /// Whether a message for the neighbour `nid` would fail at once.
+    fn refuses(&self, nid: Nid) -> bool {
+        !self.peers.find(nid).is_some_and(|peer| peer.has_proven_rail())
+            && self.interface_on(nid.net()).is_some_and(|far| far.refuses(nid))
+    }
+}
+
 impl Incoming {
-    pub(crate) async fn begin(interface: &Interface, peer: &Peer, header: Header) -> Result<Self> {
+    pub(crate) async fn begin(
+        interface: &Interface,
+        peer: &PeerNi,
+        header: Header,
+    ) -> Result<Self> {
         let (lnet, net) = (interface.lnet.clone(), interface.nid().net());
         let Header { source, destination, .. } = header;
         let len = header.payload_len as usize;
+        let is_own_word = lnet.is_same_peer(source, peer.nid);
         // On its own net a node speaks only for itself, and for us nobody does.
-        if (source.net() == net && source != peer.nid) || lnet.is_own(source) {
+        if (source.net() == net && !is_own_word) || lnet.is_own(source) {
             error!("{} sent a message in the name of {source}", peer.nid);
             // A router may only have passed it on, and others depend on that connection.
-            return match lnet.routes.lock().is_alive(peer.nid) {
+            let gateway = lnet.gateway_with(peer.nid);
+            return match lnet.routes.lock().is_alive(gateway) {
                 true => Self::with_room(lnet.clone(), interface.nid(), header, Fate::Drop, 0),
                 false => Err(EPROTO),
             };
         }
         interface.status.note_traffic();
-        let via = Some(peer.nid).filter(|&nid| nid != source);
+        let via = Some(peer.nid).filter(|_| !is_own_word);
         if via.is_some() {
             peer.note_relayed(source.net());
         }
@@ -93,16 +127,23 @@ impl Incoming {
         let fate = if lnet.is_own(destination) {
             recipient(&lnet, &header).map_or(Fate::Drop, Fate::Deliver)
         } else if lnet.is_router() && destination.net() != net {
-            match lnet.interface_on(destination.net()).is_some_and(|far| far.refuses(destination)) {
+            match lnet.refuses(destination) {
                 true => Fate::Drop,
-                false => Fate::Forward(acquire_buffer(interface, peer, len, &mut waiting).await),
+                false => Fate::Forward(Transit {
+                    credits: acquire_buffer(interface, peer, len, &mut waiting).await,
+                    is_unwatched: !peer.takes_doubts.load(Relaxed),
+                }),
             }
         } else {
             error!("{} sent a message for {destination}, which we do not route to", peer.nid);
             Fate::Drop
         };
         // Or a peer could hold a payload's worth of our memory on each connection that it stalls.
-        let room = if matches!(fate, Fate::Drop) { 0 } else { len };
+        let (room, passage) = match fate {
+            Fate::Drop => (0, Passage::Dropped),
+            _ => (len, Passage::Received),
+        };
+        interface.count(peer, passage);
         let this = Self::with_room(lnet, interface.nid(), header, fate, room)?;
         Ok(Self { via, _waiting: waiting, ..this })
     }
@@ -191,7 +232,7 @@ impl Received {
         let Self { header, via, payload, fate } = self;
         match fate {
             Fate::Deliver(recipient) => deliver(lnet, recipient, header, via, payload),
-            Fate::Forward(credits) => Lnet::relay(lnet, header, None, payload, Some(credits)),
+            Fate::Forward(transit) => Lnet::forward(lnet, header, payload, transit),
             Fate::Drop => lnet.stats.dropped.count(header.payload_len as usize),
         }
     }
@@ -209,7 +250,6 @@ fn recipient(lnet: &Lnet, header: &Header) -> Option<Recipient> {
     let fits = |mailbox: &Arc<Mailbox>, offset: u32| {
         mailbox.memory.sink.is_some_and(|sink| len + offset as usize <= sink.limit())
     };
-    let portals = &lnet.portals;
     let mailbox = match header.command {
         Command::Put { aim, .. } | Command::Get { aim, .. } if deaths::is_aim(aim) => {
             return (len == 0).then_some(Recipient::Deaths);
@@ -218,13 +258,13 @@ fn recipient(lnet: &Lnet, header: &Header) -> Option<Recipient> {
             return (len <= PingInfo::MAX_LEN).then_some(Recipient::Ping);
         }
         Command::Put { aim, .. } => {
-            portals.matching(aim, header.source).filter(|mailbox| fits(mailbox, aim.offset))
+            lnet.matching(aim, header.source).filter(|mailbox| fits(mailbox, aim.offset))
         }
         Command::Get { aim, .. } => {
-            portals.matching(aim, header.source).filter(|mailbox| mailbox.memory.source.is_some())
+            lnet.matching(aim, header.source).filter(|mailbox| mailbox.memory.source.is_some())
         }
-        Command::Ack { to, .. } => portals.bound(to, header.source),
-        Command::Reply { to } => portals.bound(to, header.source).filter(|found| fits(found, 0)),
+        Command::Ack { to, .. } => lnet.bound(to, header.source),
+        Command::Reply { to } => lnet.bound(to, header.source).filter(|found| fits(found, 0)),
     };
     mailbox.map(Recipient::Descriptor)
 }
@@ -239,7 +279,13 @@ fn hand_over(
 ) -> Option<Payload> {
     let len = payload.len();
     let taken = match recipient {
-        Recipient::Descriptor(mailbox) => post(&mailbox, header, via, payload),
+        Recipient::Descriptor(mailbox) => {
+            // Here, so that the next message from that node is known for what it is.
+            if let Some(nid) = mailbox.describes {
+                let _ = ping::decode(payload.clone()).inspect(|info| lnet.learn(nid, info));
+            }
+            post(&mailbox, header, via, payload)
+        }
         Recipient::Ping => lnet.serve_ping_portal(header, payload).ok(),
         Recipient::Deaths => lnet.serve_deaths(header, via).ok(),
     };
@@ -255,6 +301,8 @@ fn deliver(
     payload: Payload,
 ) {
     let len = payload.len();
+    // A neighbour's ping is a test of the rail that it has come by.
+    let is_pinned = matches!(recipient, Recipient::Ping) && via.is_none();
     let Some(source) = hand_over(lnet, recipient, &header, via, payload) else { return };
     let (command, answer) = match header.command {
         Command::Put { aim, ack: Some(to), .. } => {
@@ -265,7 +313,7 @@ fn deliver(
         }
         _ => return,
     };
-    Lnet::relay(lnet, header.answer(command, answer.len()), via, answer, None);
+    Lnet::answer(lnet, header.answer(command, answer.len()), via, is_pinned, answer);
 }
 
 /// Tells the descriptor's owner. If it could be told, returns what a GET reads.

@@ -5,7 +5,8 @@
 use crate::{
     buffers::MAX_BUFFERS,
     config::{NetSpec, RouteSpec},
-    startup::{add_interface, Running},
+    interface::Interface,
+    startup::{add_interface, configured_routes, Running},
     Lnet, Net, NetType, Nid,
 };
 use libcfs::{control::Refusal, param::Parameter, prelude::*, refusal};
@@ -23,6 +24,13 @@ pub(crate) fn not_up() -> Refusal {
     refusal!(ENETDOWN, "LNet is not up; run lnetctl lnet configure")
 }
 
+/// Whether `interface` has all that `spec` names.
+fn describes(spec: &NetSpec, interface: &Interface) -> bool {
+    interface.nid().net() == spec.net
+        && spec.device.as_deref().is_none_or(|name| *name == *interface.settings.device)
+        && spec.address.is_none_or(|address| address == interface.nid().ip_address())
+}
+
 impl Lnet {
     pub(crate) fn change(
         this: &Arc<Self>,
@@ -34,50 +42,76 @@ impl Lnet {
 }
 
 impl Change<'_> {
-    pub(crate) fn add_nets(&mut self, specs: &[NetSpec]) -> Result<(), Refusal> {
-        for (index, &NetSpec { net, .. }) in specs.iter().enumerate() {
-            if self.lnet.interface_on(net).is_some()
-                || specs[..index].iter().any(|it| it.net == net)
-            {
-                return Err(refusal!(
-                    EEXIST,
-                    "{net} exists, and a net can have only one interface"
-                ));
+    pub(crate) fn add_nets(&mut self, specs: Vec<NetSpec>) -> Result<(), Refusal> {
+        for (index, spec) in specs.iter().enumerate() {
+            let net = spec.net;
+            if net.kind().module().is_none() {
+                return Err(refusal!(ENODEV, "{net}: there is no driver for such a net"));
+            }
+            let known = self.lnet.all_interfaces()?.into_iter().find(|it| describes(spec, it));
+            if let Some(known) = known {
+                return Err(refusal!(EEXIST, "{net} exists, on {}", known.settings.device));
+            }
+            if specs[..index].iter().any(|earlier| earlier.clashes_with(spec)) {
+                return Err(refusal!(EEXIST, "{net} is listed twice with one interface"));
             }
             if self.lnet.routes.lock().routes().any(|route| route.spec.net == net) {
                 return Err(refusal!(EBUSY, "there are routes to {net}; delete them first"));
             }
         }
-        let result = specs.iter().try_for_each(|spec| {
-            add_interface(self.lnet, spec).map_err(|error| match (error, &spec.device) {
+        let mut added = Vec::with_capacity(specs.len())?;
+        let result = specs.into_iter().try_for_each(|spec| {
+            let (net, device) = (spec.net, spec.device.as_deref().map(Text::copy).transpose()?);
+            let nid = add_interface(self.lnet, spec).map_err(|error| match (error, device) {
                 (ENETDOWN, Some(name)) => {
-                    refusal!(error, "{}: {name} is missing, down or without IPv4", spec.net)
+                    refusal!(error, "{net}: {name} is missing, down or without an address")
                 }
-                _ => refusal!(error, "cannot start {} ({error}); dmesg says why", spec.net),
-            })
+                _ => refusal!(error, "cannot start {net} ({error}); dmesg says why"),
+            })?;
+            Ok(added.push(nid)?)
         });
         if result.is_err() {
-            specs.iter().for_each(|spec| self.remove_net(spec.net));
+            added.into_iter().for_each(|nid| self.remove_interface(nid));
         }
         Lnet::announce_change(self.lnet);
         result
     }
 
-    /// The routes through gateways on these nets go too.
+    /// A spec that names no interface stands for all on its net.
     pub(crate) fn delete_nets(&mut self, specs: &[NetSpec]) -> Result<(), Refusal> {
-        for NetSpec { net, device, .. } in specs {
-            let interface = self.lnet.interface_on(*net);
-            let interface = interface.ok_or_else(|| refusal!(ENOENT, "there is no net {net}"))?;
-            if let Some(name) = device.as_deref().filter(|&it| *it != *interface.settings.device) {
-                return Err(refusal!(ENOENT, "{name} is not the interface of {net}"));
-            }
+        let mut interfaces = self.lnet.all_interfaces()?;
+        if let Some(spec) =
+            specs.iter().find(|spec| !interfaces.iter().any(|it| describes(spec, it)))
+        {
+            let net = spec.net;
+            return Err(match (self.lnet.interface_on(net), spec.device.as_deref()) {
+                (None, _) => refusal!(ENOENT, "there is no net {net}"),
+                (_, Some(name)) => refusal!(ENOENT, "{name} is not the interface of {net}"),
+                (_, None) => refusal!(ENOENT, "no interface of {net} has that address"),
+            });
         }
-        specs.iter().for_each(|spec| self.remove_net(spec.net));
+        interfaces.retain(|it| specs.iter().any(|spec| describes(spec, it)));
+        interfaces.iter().for_each(|it| self.remove_interface(it.nid()));
         Lnet::announce_change(self.lnet);
         Ok(())
     }
 
-    fn remove_net(&mut self, net: Net) {
+    /// With the last on its net go the routes through gateways there.
+    fn remove_interface(&mut self, nid: Nid) {
+        let (lnet, net) = (self.lnet, nid.net());
+        if lnet.interfaces.lock().iter().filter(|it| it.nid().net() == net).count() == 1 {
+            self.remove_routes_through(net);
+        }
+        let interface = lnet.interfaces.lock().take_first(|it| it.nid() == nid);
+        if let Some(interface) = interface {
+            // Without memory for it, the rails go at the next change.
+            let _ = lnet.refit_rails();
+            interface.close();
+            info!("Removed LNI {nid}");
+        }
+    }
+
+    fn remove_routes_through(&mut self, net: Net) {
         let lnet = self.lnet;
         let next_route = || {
             let table = lnet.routes.lock();
@@ -87,11 +121,6 @@ impl Change<'_> {
         while let Some(route) = next_route() {
             info!("Removed the route to {} via {}", route.net, route.gateway);
             self.running.remove_route(lnet, route.net, route.gateway);
-        }
-        let interface = lnet.interfaces.lock().take_first(|it| it.nid().net() == net);
-        if let Some(interface) = interface {
-            interface.close();
-            info!("Removed LNI {}", interface.nid());
         }
     }
 
@@ -120,6 +149,13 @@ impl Change<'_> {
             new.iter().for_each(|it| self.running.remove_route(self.lnet, it.net, it.gateway));
         }
         Ok(result?)
+    }
+
+    /// Takes from `routes=` what the present nets allow.
+    pub(crate) fn adopt_routes(&mut self) -> Result<(), Refusal> {
+        let routes = configured_routes(self.lnet);
+        let adopted = routes.and_then(|routes| self.running.adopt_routes(self.lnet, &routes));
+        adopted.map_err(|error| refusal!(error, "cannot apply routes= ({error}); dmesg says why"))
     }
 
     fn check_route(&self, net: Net, gateway: Nid) -> Result<(), Refusal> {
@@ -156,12 +192,14 @@ impl Change<'_> {
             }
         };
         forget_silence();
-        lnet.params.forwarding.set(if is_on { "enabled" } else { "disabled" })?;
+        Lnet::drain(lnet, || {
+            lnet.params.forwarding.set(if is_on { "enabled" } else { "disabled" })
+        })?;
         Lnet::announce_change(lnet);
         if !is_on {
             forget_silence();
             // If this is lost, the neighbours' next ping finds out.
-            let _ = Lnet::push_to_all(lnet);
+            let _ = Lnet::push(lnet, &|_| true);
         }
         Ok(())
     }

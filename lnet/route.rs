@@ -18,8 +18,10 @@ use libcfs::{collections::Map, prelude::*};
 
 /// News about a neighbour, which matters if it is a gateway.
 pub(crate) enum Report {
-    /// It answered a ping, or pushed.
+    /// It answered a ping.
     Described(PingInfo),
+    /// It has described itself unasked.
+    Pushed(PingInfo),
     /// Its driver vouches for it.
     Alive,
     /// It did not answer a ping.
@@ -191,6 +193,10 @@ impl RouteTable {
         self.gateways.get(&gateway).map(|gateway| gateway.revision)
     }
 
+    fn trusted(&self) -> usize {
+        self.routes().filter(|route| route.is_up && !route.is_suspect).count()
+    }
+
     fn follow(&mut self, policy: Policy) {
         if core::mem::replace(&mut self.policy, policy) != policy {
             self.judge_all();
@@ -233,18 +239,33 @@ impl RouteTable {
 }
 
 impl Lnet {
+    /// The NID by which the routes know the node that has `nid`, or else `nid`.
+    pub(crate) fn gateway_with(&self, nid: Nid) -> Nid {
+        let Some(peer) = self.peers.find(nid) else { return nid };
+        let nids = Vec::from_slice(&peer.state.lock().nids).unwrap_or_default();
+        let is_gateway = |it: &Nid| self.routes.lock().gateways.get(it).is_some();
+        let mut gateways = [nid].into_iter().chain(nids).filter(is_gateway);
+        gateways.find(|&gateway| self.is_same_peer(gateway, nid)).unwrap_or(nid)
+    }
+
     /// Takes news about `nid`, and returns whether it is a gateway.
     pub(crate) fn report(&self, nid: Nid, report: Report) -> bool {
+        let nid = self.gateway_with(nid);
         let mut table = self.routes.lock();
         table.follow(Policy::of(&self.params));
+        if table.gateways.get(&nid).is_none() {
+            return false;
+        }
+        let trusted = table.trusted();
         let Some(gateway) = table.gateways.get_mut(&nid) else { return false };
-
+        let known = gateway.description.as_ref().filter(|_| gateway.is_alive);
         match report {
-            Report::Described(info)
-                if !gateway.is_alive || gateway.description.as_ref() != Some(&info) =>
-            {
-                (gateway.is_alive, gateway.description) = (true, Some(info));
-                gateway.revision += 1;
+            // One that a slow rail has held up, or the first after a restart.
+            Report::Pushed(info) if known.is_some_and(|it| it.sequence() > info.sequence()) => {
+                gateway.check_now();
+            }
+            Report::Described(info) | Report::Pushed(info) if known != Some(&info) => {
+                gateway.describe(info).inspect(|&stamp| self.pass_on_loss(stamp));
             }
             Report::Alive if !gateway.is_alive => gateway.is_alive = true,
             Report::Silent if gateway.is_alive => gateway.is_alive = false,
@@ -262,6 +283,9 @@ impl Lnet {
             _ => return true,
         }
         table.judge_all();
+        if table.trusted() < trusted {
+            self.note_loss();
+        }
         drop(table);
         self.route_changes.update(|count| *count += 1);
         true
@@ -274,12 +298,13 @@ impl Lnet {
     }
 
     /// The latest moment at which all of `net` was known to be out of reach: its routes were down,
-    /// its fabric was paused, or our interface on it had no carrier.
+    /// its fabric was paused, or our interfaces on it had no carrier.
     pub fn last_outage(&self, net: Net) -> Option<Instant> {
-        let moment = match self.interface_on(net) {
-            Some(interface) => interface.status.last_outage(),
-            None => self.routes.lock().nets.get(&net)?.last_outage,
-        };
+        let interfaces = self.interfaces.lock();
+        let own = interfaces.iter().filter(|it| it.nid().net() == net);
+        let own = own.map(|it| it.status.last_outage()).min();
+        drop(interfaces);
+        let moment = own.or_else(|| Some(self.routes.lock().nets.get(&net)?.last_outage))?;
         moment.map(|moment| moment.min(now()))
     }
 

@@ -42,6 +42,14 @@ pub(crate) async fn watch(lnet: Arc<Lnet>, gateway: Nid, errands: Arc<Monitor<Er
     }
 }
 
+impl Lnet {
+    fn reset_gateway(&self, gateway: Nid, error: Error) {
+        // First, or the messages would move from one of its rails to the next.
+        self.peers.find(gateway).inspect(|peer| peer.fail_all_rails());
+        self.each_peer_ni(gateway, |peer| peer.reset(error));
+    }
+}
+
 /// Returns whether the answer contradicts a push that came meanwhile, as either may be the later.
 async fn check(lnet: &Arc<Lnet>, gateway: Nid) -> bool {
     let revision = || lnet.routes.lock().revision(gateway);
@@ -57,7 +65,7 @@ async fn check(lnet: &Arc<Lnet>, gateway: Nid) -> bool {
         Err(error) => {
             lnet.report(gateway, Report::Silent);
             // What waits for this router is better sent again through another.
-            lnet.find_peer(gateway).inspect(|peer| peer.reset(error));
+            lnet.reset_gateway(gateway, error);
         }
     }
     false

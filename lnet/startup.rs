@@ -5,16 +5,18 @@
 use crate::{
     config::{parse_ip2nets, parse_networks, parse_routes, NetSpec, RouteSpec},
     driver::Settings,
-    failover::prober,
+    failover::{losses, prober},
     interface::Interface,
     router_pinger, Lnet, Net, Nid,
 };
+use core::sync::atomic::Ordering::Relaxed;
 use libcfs::{collections::Map, prelude::*, task::Scope};
 
 pub(crate) struct Running {
     users: usize,
     /// The pinger and the prober of each gateway.
     router_pingers: Map<Nid, Scope>,
+    announcer: Scope,
 }
 
 /// What LNet comes up with.
@@ -73,21 +75,13 @@ impl Lnet {
 
 fn start(lnet: &Arc<Lnet>, nets: Nets) -> Result<Running> {
     let (nets, routes) = match nets {
-        Nets::FromParameters => (
-            configured_nets(lnet)?,
-            parse_routes(&lnet.params.routes.get()?).map_err(|it| it.report("routes"))?,
-        ),
+        Nets::FromParameters => (configured_nets(lnet)?, configured_routes(lnet)?),
         Nets::None => Default::default(),
     };
-    let mut running = Running { users: 1, router_pingers: Map::new() };
-    // Sites give all their nodes one list, from which each takes the routes that it can use.
-    let mut usable = routes.iter().filter(|route| {
-        lnet.interface_on(route.net).is_none()
-            && lnet.interface_on(route.gateway.net()).is_some()
-            && !lnet.is_own(route.gateway)
-    });
-    let started = (nets.iter().try_for_each(|net| add_interface(lnet, net)))
-        .and_then(|()| usable.try_for_each(|&route| running.add_route(lnet, route)));
+    let mut running = Running { users: 1, router_pingers: Map::new(), announcer: Scope::new()? };
+    running.announcer.spawn(losses::announce(lnet.clone()))?;
+    let started = (nets.into_iter().try_for_each(|net| add_interface(lnet, net).map(drop)))
+        .and_then(|()| running.adopt_routes(lnet, &routes));
     match started {
         Ok(()) => Ok(running),
         Err(error) => {
@@ -95,6 +89,10 @@ fn start(lnet: &Arc<Lnet>, nets: Nets) -> Result<Running> {
             Err(error)
         }
     }
+}
+
+pub(crate) fn configured_routes(lnet: &Lnet) -> Result<Vec<RouteSpec>> {
+    parse_routes(&lnet.params.routes.get()?).map_err(|it| it.report("routes"))
 }
 
 fn configured_nets(lnet: &Lnet) -> Result<Vec<NetSpec>> {
@@ -108,19 +106,42 @@ fn configured_nets(lnet: &Lnet) -> Result<Vec<NetSpec>> {
     }
 }
 
-pub(crate) fn add_interface(lnet: &Arc<Lnet>, spec: &NetSpec) -> Result {
+pub(crate) fn add_interface(lnet: &Arc<Lnet>, mut spec: NetSpec) -> Result<Nid> {
+    spec.prefers_ipv6 = lnet.prefers_ipv6.load(Relaxed);
     if lnet.interfaces.lock().len() >= lnet.params.lnet_interfaces_max.get() as usize {
-        return Err(refuse!(ENOSPC, "{}: there are lnet_interfaces_max nets already", spec.net));
+        return Err(refuse!(
+            ENOSPC,
+            "{}: there are lnet_interfaces_max interfaces already",
+            spec.net
+        ));
     }
     lnet.interfaces.lock().reserve(1)?;
-    let interface = Interface::open(lnet, spec)?;
+    let interface = Interface::open(lnet, &spec)?;
     let Settings { credits, peer_credits, peer_buffer_credits, .. } = interface.settings;
     let (nid, peer_timeout) = (interface.nid(), interface.settings.peer_timeout.as_secs());
     info!("Added LNI {nid} [{peer_credits}/{credits}/{peer_buffer_credits}/{peer_timeout}]");
-    lnet.interfaces.lock().push(interface)
+    lnet.interfaces.lock().push(interface).map(|()| nid)
 }
 
 impl Running {
+    /// Sites give all their nodes one list, from which each takes the routes that it can use.
+    /// Those to a net of its own name its siblings.
+    pub(crate) fn adopt_routes(&mut self, lnet: &Arc<Lnet>, routes: &[RouteSpec]) -> Result {
+        let mut siblings = Vec::new();
+        for &route in routes {
+            if lnet.interface_on(route.gateway.net()).is_none() || lnet.is_own(route.gateway) {
+                continue;
+            }
+            if lnet.interface_on(route.net).is_some() {
+                siblings.push(route)?;
+            } else if lnet.routes.lock().find(route.net, route.gateway).is_none() {
+                self.add_route(lnet, route)?;
+            }
+        }
+        *lnet.siblings.lock() = siblings;
+        Ok(())
+    }
+
     /// After a failure, [`Self::remove_route`] tidies up.
     pub(crate) fn add_route(&mut self, lnet: &Arc<Lnet>, route: RouteSpec) -> Result {
         let is_alive = !lnet.params.check_routers_before_use.is_on();
@@ -142,7 +163,8 @@ impl Running {
 }
 
 fn stop(lnet: &Lnet, running: Running) {
-    drop(running.router_pingers);
+    drop(running);
+    *lnet.siblings.lock() = Vec::new();
     lnet.faults.clear();
     *lnet.routes.lock() = Default::default();
     let interfaces = core::mem::take(&mut *lnet.interfaces.lock());
@@ -150,6 +172,8 @@ fn stop(lnet: &Lnet, running: Running) {
         interface.close();
         info!("Removed LNI {}", interface.nid());
     }
+    lnet.peers.clear();
+    lnet.prefers_ipv6.store(false, Relaxed);
     // One interface's queues hold the buffer credits of another's peers, so count at the end.
     let credits: u32 = interfaces.iter().map(|interface| interface.credits_in_use()).sum();
     let (buffers, descriptors) = (lnet.buffers.in_use(), lnet.portals.len());

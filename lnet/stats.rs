@@ -24,19 +24,45 @@ impl Counter {
     }
 }
 
+/// The messages that an interface has sent, received and dropped, in all or for one neighbour.
+#[derive(Default)]
+pub(crate) struct Traffic([AtomicU64; 3]);
+
+#[derive(Clone, Copy)]
+pub(crate) enum Passage {
+    Sent,
+    Received,
+    Dropped,
+}
+
+impl Traffic {
+    pub(crate) fn count(&self, passage: Passage) {
+        self.0[passage as usize].fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn read(&self) -> [u64; 3] {
+        self.0.each_ref().map(|count| count.load(Relaxed))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Stats {
     pub(crate) sent: Counter,
     pub(crate) received: Counter,
     pub(crate) routed: Counter,
     pub(crate) dropped: Counter,
+    /// Moved from a failed rail to another.
+    pub(crate) resent: Counter,
+    /// Rails that have failed by their silence.
+    pub(crate) timeouts: Counter,
     in_flight: AtomicU64,
     most_in_flight: AtomicU64,
 }
 
 impl Stats {
     pub(crate) fn reset(&self) {
-        for counter in [&self.sent, &self.received, &self.routed, &self.dropped] {
+        let Self { sent, received, routed, dropped, resent, timeouts, .. } = self;
+        for counter in [sent, received, routed, dropped, resent, timeouts] {
             counter.messages.store(0, Relaxed);
             counter.bytes.store(0, Relaxed);
         }
@@ -72,8 +98,8 @@ impl InFlight {
         Self(lnet.clone())
     }
 
-    pub(crate) fn stats(&self) -> &Stats {
-        &self.0.stats
+    pub(crate) fn lnet(&self) -> &Arc<Lnet> {
+        &self.0
     }
 }
 

@@ -3,10 +3,14 @@
 //! Whether an interface is up, as this node tells those who ping it.
 //!
 //! It is down while its device has no carrier. All of a router's peers ping it, so there it is
-//! also down when a whole round of pings has gone by in silence.
+//! also down when a whole round of pings has gone by in silence on its net, or when it is silent and
+//! another router reaches that net.
 
 use crate::{interface::Interface, wire::InterfaceStatus, Lnet};
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::{
+    future::pending,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+};
 use libcfs::{future::first_of, net, param, prelude::*};
 
 pub(crate) struct Status {
@@ -99,6 +103,17 @@ impl Status {
         self.asked.store(0, SeqCst);
     }
 
+    pub(crate) fn has_carrier(&self) -> bool {
+        self.has_carrier.load(SeqCst)
+    }
+
+    /// Takes it for down until something is heard, unless something has been since `moment`.
+    pub(crate) fn declare_silent(&self, moment: Instant) {
+        // Set before the check, so that traffic in between either is seen or clears it.
+        self.is_silent.store(true, SeqCst);
+        self.traffic.update(|()| self.is_silent.fetch_and(self.last_heard() < moment, SeqCst));
+    }
+
     pub(crate) fn is_up(&self) -> bool {
         self.has_carrier.load(SeqCst) && !self.is_silent.load(SeqCst)
     }
@@ -113,16 +128,20 @@ impl Status {
             });
         }
     }
+}
 
-    /// When the silence will have lasted too long.
-    fn expiry(&self, lnet: &Lnet) -> Instant {
-        let [live, dead] =
-            [true, false].map(|is_alive| lnet.params.router_check_interval(is_alive));
-        if !lnet.is_router() || live.is_zero() {
-            return Instant::NEVER;
-        }
-        self.last_heard() + live.max(dead) + lnet.params.router_ping_timeout.seconds()
+/// When the silence will have lasted too long. A neighbour pings by only one of its rails.
+fn expiry(interface: &Interface) -> Instant {
+    let (lnet, net) = (&interface.lnet, interface.nid().net());
+    let [live, dead] = [true, false].map(|is_alive| lnet.params.router_check_interval(is_alive));
+    if !lnet.is_router() || live.is_zero() {
+        return Instant::NEVER;
     }
+    let interfaces = lnet.interfaces.lock();
+    let on_net = interfaces.iter().filter(|it| it.nid().net() == net);
+    let heard =
+        on_net.map(|it| it.status.last_heard()).fold(interface.status.last_heard(), Ord::max);
+    heard + live.max(dead) + lnet.params.router_ping_timeout.seconds()
 }
 
 pub(crate) async fn watch(interface: Arc<Interface>) {
@@ -138,20 +157,19 @@ pub(crate) async fn watch(interface: Arc<Interface>) {
             Lnet::announce_change(lnet);
         }
         let was_silent = status.is_silent.load(SeqCst);
-        let silence_change = async {
-            if status.is_up() != is_up {
-                // It has changed since we looked.
-            } else if was_silent {
-                status.traffic.wait_until(|()| !status.is_silent.load(SeqCst)).await;
-            } else {
-                param::sleep_until(|| status.expiry(lnet)).await;
-                // Set before the check, so that traffic in between either is seen or clears it.
-                status.is_silent.store(true, SeqCst);
-                if now() < status.expiry(lnet) {
-                    status.is_silent.store(false, SeqCst);
-                }
+        let silence_change = status.traffic.wait_until(|()| {
+            status.is_silent.load(SeqCst) != was_silent || status.is_up() != is_up
+        });
+        let silence_change = first_of(silence_change, async {
+            if was_silent {
+                return pending().await;
             }
-        };
+            param::sleep_until(|| expiry(&interface)).await;
+            let moment = now();
+            if moment >= expiry(&interface) {
+                status.declare_silent(moment);
+            }
+        });
         first_of(device_change, silence_change).await;
         device_change = net::until_interfaces_change();
         check_carrier(&interface);

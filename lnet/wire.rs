@@ -1,12 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! LNet's wire formats: the message header, and the answer to a ping.
+//! LNet's wire formats: NIDs, the message header, and in `ping` a node's description.
 
-use crate::{Nid, MAX_PAYLOAD};
-use libcfs::prelude::*;
+mod ping;
+
+pub use ping::{InterfaceStatus, PingInfo};
+
+use crate::{Net, Nid, MAX_PAYLOAD};
+use libcfs::{net::IpAddr, prelude::*};
 use zerocopy::{
+    big_endian,
     little_endian::{U32, U64},
-    FromBytes, FromZeros, IntoBytes,
 };
 
 /// Declares structures that are nothing but their bytes, with no padding and no alignment.
@@ -38,10 +42,31 @@ const GET: u32 = 2;
 const REPLY: u32 = 3;
 
 layouts! {
-    /// A [`Header`] as it travels.
+    /// A NID of either size: Lustre's `struct lnet_nid`.
+    pub struct RawNid {
+        /// The bytes that the address has beyond four.
+        size: u8,
+        kind: u8,
+        number: big_endian::U16,
+        address: [u8; 16],
+    }
+
+    /// A [`Header`] as it travels: Lustre's `struct lnet_hdr_nid4`.
     pub struct RawHeader {
         destination: U64,
         source: U64,
+        rest: RawCommand,
+    }
+
+    /// The same with room for large NIDs: Lustre's `struct lnet_hdr_nid16`.
+    pub struct RawLargeHeader {
+        destination: RawNid,
+        source: RawNid,
+        rest: RawCommand,
+    }
+
+    /// What follows the NIDs in a header of either size.
+    pub struct RawCommand {
         destination_pid: U32,
         source_pid: U32,
         kind: U32,
@@ -51,18 +76,33 @@ layouts! {
         /// Four words whose meaning depends on `kind`.
         words: [U32; 4],
     }
+}
 
-    struct RawPingHeader {
-        magic: U32,
-        features: U32,
-        pid: U32,
-        count: U32,
+const _: () = assert!(size_of::<RawHeader>() == 72 && size_of::<RawLargeHeader>() == 96);
+
+impl RawNid {
+    const LARGE: u8 = 12;
+
+    /// `nid` as it travels.
+    pub fn new(nid: Nid) -> Self {
+        let net = nid.net().raw();
+        let mut this =
+            Self { kind: (net >> 16) as u8, number: (net as u16).into(), ..Self::default() };
+        match nid.ip_address() {
+            IpAddr::V4(address) => this.address[..4].copy_from_slice(&address.octets()),
+            IpAddr::V6(address) => (this.size, this.address) = (Self::LARGE, address.octets()),
+        }
+        this
     }
 
-    struct RawPingEntry {
-        nid: U64,
-        status: U32,
-        message_size: U32,
+    /// Checks a NID from a peer.
+    pub fn decode(&self) -> Result<Nid> {
+        let net = Net::from_raw((u32::from(self.kind) << 16) | u32::from(self.number.get()));
+        match (self.size, self.address) {
+            (0, [a, b, c, d, ..]) => Ok(Nid::with_ip(net, [a, b, c, d].into())),
+            (Self::LARGE, address) => Ok(Nid::with_ip(net, address.into())),
+            _ => Err(EPROTO),
+        }
     }
 }
 
@@ -124,6 +164,16 @@ pub struct Header {
 impl Header {
     /// Checks a header from a peer.
     pub fn decode(raw: &RawHeader) -> Result<Self> {
+        let [destination, source] = [raw.destination, raw.source].map(|it| Nid::from_raw(it.get()));
+        Self::decode_command(destination, source, &raw.rest)
+    }
+
+    /// The same for one that has room for large NIDs.
+    pub fn decode_large(raw: &RawLargeHeader) -> Result<Self> {
+        Self::decode_command(raw.destination.decode()?, raw.source.decode()?, &raw.rest)
+    }
+
+    fn decode_command(destination: Nid, source: Nid, raw: &RawCommand) -> Result<Self> {
         let handle = Handle { incarnation: raw.handle[0].get(), cookie: raw.handle[1].get() };
         let (match_bits, words) = (raw.match_bits.get(), raw.words.map(U32::get));
         let command = match (raw.kind.get(), raw.payload_len.get() as usize) {
@@ -142,8 +192,8 @@ impl Header {
             _ => return Err(EPROTO),
         };
         Ok(Self {
-            destination: Nid::from_raw(raw.destination.get()),
-            source: Nid::from_raw(raw.source.get()),
+            destination,
+            source,
             destination_pid: raw.destination_pid.get(),
             source_pid: raw.source_pid.get(),
             payload_len: raw.payload_len.get(),
@@ -153,6 +203,17 @@ impl Header {
 
     /// The header as it travels.
     pub fn encode(&self) -> RawHeader {
+        let [destination, source] = [self.destination, self.source].map(|it| it.raw().into());
+        RawHeader { destination, source, rest: self.encode_command() }
+    }
+
+    /// The header as it travels between large NIDs.
+    pub fn encode_large(&self) -> RawLargeHeader {
+        let [destination, source] = [self.destination, self.source].map(RawNid::new);
+        RawLargeHeader { destination, source, rest: self.encode_command() }
+    }
+
+    fn encode_command(&self) -> RawCommand {
         let (kind, handle, match_bits, words) = match self.command {
             Command::Ack { to, match_bits, len } => (ACK, to, match_bits, [len, 0, 0, 0]),
             Command::Put { aim, ack, data } => {
@@ -164,9 +225,7 @@ impl Header {
             }
             Command::Reply { to } => (REPLY, to, 0, [0; 4]),
         };
-        RawHeader {
-            destination: self.destination.raw().into(),
-            source: self.source.raw().into(),
+        RawCommand {
             destination_pid: self.destination_pid.into(),
             source_pid: self.source_pid.into(),
             kind: kind.into(),
@@ -190,126 +249,21 @@ impl Header {
     }
 }
 
-/// What a node says of one of its interfaces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct InterfaceStatus {
-    /// The interface.
-    pub nid: Nid,
-    /// [`Self::UP`] or [`Self::DOWN`]; for `0@lo`, a count of configuration changes.
-    pub status: u32,
-    /// For `0@lo`, the size of the whole answer in versions of Lustre that have large NIDs. For the
-    /// others, with [`PingInfo::HAS_DOUBTS`], flags such as [`Self::DOUBTFUL`].
-    pub message_size: u32,
-}
-
-impl InterfaceStatus {
-    /// The interface works.
-    pub const UP: u32 = 0x15aa_c0de;
-    /// The interface does not work.
-    pub const DOWN: u32 = 0xdead_face;
-    /// Nobody has answered on it for a few seconds.
-    pub const DOUBTFUL: u32 = 1 << 0;
-    /// Its fabric is paused.
-    pub const PAUSED: u32 = 1 << 1;
-    /// The router would say within seconds if it became doubtful.
-    pub const WATCHED: u32 = 1 << 2;
-}
-
-/// A node's description of itself, which a ping fetches and a push brings.
-#[derive(Debug, PartialEq)]
-pub struct PingInfo {
-    /// What the node can do.
-    pub features: u32,
-    /// Its process ID.
-    pub pid: u32,
-    /// Its interfaces, `0@lo` first.
-    pub interfaces: Vec<InterfaceStatus>,
-}
-
-impl PingInfo {
-    /// Where pings and pushes are aimed.
-    pub const AIM: Aim = Aim { portal: 0, match_bits: 1 << 63, offset: 0 };
-    /// Feature: `status` is filled in.
-    pub const HAS_STATUS: u32 = 1 << 1;
-    /// Feature: the node forwards nothing.
-    pub const NOT_A_ROUTER: u32 = 1 << 2;
-    /// Feature: the node's interfaces all belong to one peer. Lustre takes a push only with this.
-    pub const MULTI_RAIL: u32 = 1 << 3;
-    /// Feature: the node takes pushes, and sends its own.
-    pub const DISCOVERY: u32 = 1 << 4;
-    /// Our own feature: the interfaces have flags. It is sent only to those who ask for it.
-    pub const HAS_DOUBTS: u32 = 1 << 30;
-    /// Our own feature: the router passes on the deaths that it learns of.
-    pub const RELAYS_DEATHS: u32 = 1 << 31;
-    /// Enough for 255 interfaces.
-    pub const MAX_LEN: usize = 4096;
-    /// A ping that offers this much room asks for [`Self::HAS_DOUBTS`]. Lustre's is never odd.
-    pub const LEN_WITH_DOUBTS: usize = Self::MAX_LEN - 1;
-
-    const MAGIC: u32 = u32::from_be_bytes(*b"ping");
-
-    /// Checks an answer from a peer.
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let (header, rest) = RawPingHeader::read_from_prefix(bytes).or(Err(EPROTO))?;
-        let count = header.count.get() as usize;
-        let (entries, _) =
-            <[RawPingEntry]>::ref_from_prefix_with_elems(rest, count).or(Err(EPROTO))?;
-        if header.magic.get() != Self::MAGIC {
-            return Err(EPROTO);
-        }
-        let interfaces = entries.iter().map(|entry| InterfaceStatus {
-            nid: Nid::from_raw(entry.nid.get()),
-            status: entry.status.get(),
-            message_size: entry.message_size.get(),
-        });
-        let (features, pid) = (header.features.get(), header.pid.get());
-        Ok(Self { features, pid, interfaces: interfaces.try_vec()? })
-    }
-
-    /// The answer as it travels.
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        let header = RawPingHeader {
-            magic: Self::MAGIC.into(),
-            features: self.features.into(),
-            pid: self.pid.into(),
-            count: (self.interfaces.len() as u32).into(),
-        };
-        let len = size_of_val(&header) + self.interfaces.len() * size_of::<RawPingEntry>();
-        let mut bytes = Vec::with_capacity(len)?;
-        bytes.extend_from_slice(header.as_bytes())?;
-        for interface in &self.interfaces {
-            let mut entry = RawPingEntry::new_zeroed();
-            entry.nid.set(interface.nid.raw());
-            entry.status.set(interface.status);
-            entry.message_size.set(interface.message_size);
-            bytes.extend_from_slice(entry.as_bytes())?;
-        }
-        Ok(bytes)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn header(kind: u32, payload_len: u32) -> Result<Header> {
         let (kind, payload_len) = (kind.into(), payload_len.into());
-        Header::decode(&RawHeader { kind, payload_len, ..RawHeader::default() })
+        let rest = RawCommand { kind, payload_len, ..RawCommand::default() };
+        Header::decode(&RawHeader { rest, ..RawHeader::default() })
     }
 
     #[test]
     fn a_header_cannot_announce_more_than_its_kind_may_carry() {
-        assert_eq!(size_of::<RawHeader>(), 72);
         assert!(header(PUT, 1 << 20).is_ok());
         for (kind, len) in [(PUT, (1 << 20) + 1), (REPLY, u32::MAX), (GET, 1), (ACK, 1), (4, 0)] {
             assert_eq!(header(kind, len), Err(EPROTO));
         }
-    }
-
-    #[test]
-    fn a_ping_answer_cannot_count_more_interfaces_than_it_holds() {
-        let (magic, count) = (PingInfo::MAGIC.into(), u32::MAX.into());
-        let header = RawPingHeader { magic, count, ..RawPingHeader::default() };
-        assert_eq!(PingInfo::decode(header.as_bytes()).unwrap_err(), EPROTO);
     }
 }

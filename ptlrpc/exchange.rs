@@ -18,7 +18,7 @@ const REPLY_BACKLOG: usize = 8;
 /// 64 KiB each, and expect a resend with more room. Memory is taken only for what arrives.
 const REPLY_SLACK: usize = 192 << 10;
 
-/// What is done while the reply is overdue and the request has gone through a router.
+/// What is done while the reply is overdue and the request has gone through a router, or on one of several rails.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Failover {
     /// Nothing, as the reply is expected to take a while.
@@ -36,6 +36,15 @@ impl Failover {
             Self::Retry
         } else {
             Self::Probe
+        }
+    }
+
+    /// A client reconnects before it resends, and any target drops what is from an earlier
+    /// connection. Fresh match bits keep the bulk data of the two copies apart.
+    pub(crate) fn towards_target(target: &ConnectData) -> Self {
+        match target.has_bulk_match_bits() {
+            true => Self::Retry,
+            false => Self::towards(target),
         }
     }
 

@@ -24,7 +24,10 @@ use core::{
     sync::atomic::{AtomicU32, Ordering::Relaxed},
 };
 use libcfs::{prelude::*, task::Spawner};
-use lnet::Nid;
+use lnet::{
+    config::{Mistake, NodeList},
+    Nid,
+};
 use obdclass::{Handle, Uuid};
 use status::{State, Status};
 use tags::Tags;
@@ -40,7 +43,7 @@ pub struct ImportSpec {
     pub client: Uuid,
     /// The target.
     pub target: Uuid,
-    /// The nodes that may have the target.
+    /// The NIDs of the nodes that may have the target, in the order in which they are tried.
     pub nids: Vec<Nid>,
     /// The service that takes connects, pings and disconnects.
     pub channel: Channel,
@@ -51,14 +54,21 @@ pub struct ImportSpec {
 }
 
 impl ImportSpec {
-    /// The NIDs of a list such as `10.0.0.1@tcp:10.0.0.2@tcp`, which may have commas too.
-    pub fn parse_nids(list: &str) -> Result<Vec<Nid>> {
-        if list.split([':', ',']).count() > MAX_NIDS {
-            return Err(refuse!(EINVAL, "{list:?} is refused: it has over {MAX_NIDS} NIDs"));
+    /// The nodes of a list such as `10.0.0.1@tcp,10.1.0.1@tcp1:10.0.0.2@tcp`.
+    pub fn parse_nodes(list: &str) -> Result<NodeList> {
+        match NodeList::parse(list) {
+            Ok(nodes) if nodes.in_turns().count() > MAX_NIDS => {
+                Err(refuse!(EINVAL, "{list:?} is refused: it has over {MAX_NIDS} NIDs"))
+            }
+            Ok(nodes) => Ok(nodes),
+            Err(Mistake::In(nid, why)) => Err(refuse!(EINVAL, "{nid:?} is refused: {why}")),
+            Err(Mistake::Failed(error)) => Err(error),
         }
-        let parse =
-            |nid: &str| nid.parse().map_err(|why| refuse!(EINVAL, "{nid:?} is refused: {why}"));
-        list.split([':', ',']).map(parse).try_vec_of_results()
+    }
+
+    /// Their NIDs, in the order in which they are tried.
+    pub fn parse_nids(list: &str) -> Result<Vec<Nid>> {
+        Self::parse_nodes(list)?.in_turns().try_vec()
     }
 }
 

@@ -17,7 +17,9 @@
 #include <linux/statfs.h>
 #include <linux/tcp.h>
 #include <linux/zutil.h>
+#include <net/addrconf.h>
 #include <net/genetlink.h>
+#include <net/ipv6.h>
 #include <net/sock.h>
 
 /* bindgen cannot evaluate these macros. */

@@ -31,6 +31,7 @@ pub use disk::read_only_disk;
 pub use drive::{Drive, DRIVE_DIRECTORY};
 pub use machine::Machine;
 pub use module::{Declaration, ModuleInfo};
+pub use net::ipv6_beside;
 pub use param::parameters_of;
 pub use recycler::Recycler;
 pub use tcp::{Link, Tamperer, PREFIX_LEN};

@@ -9,18 +9,28 @@ use crate::{
 };
 
 pub use crate::platform::net::{interfaces, Listener, Stream};
-pub use core::net::{Ipv4Addr, SocketAddrV4};
+pub use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 
-/// A network interface that is up and has an IPv4 address. Loopback is left out.
+/// An address of a network interface that is up. Loopback and link-local addresses are left out.
 pub struct Interface {
-    /// Its name, such as `eth0`.
+    /// The interface's name, such as `eth0`, or the address's own label, such as `eth0:1`.
     pub name: Text,
-    /// Its first address.
-    pub address: Ipv4Addr,
-    /// The mask of that address's subnet.
-    pub netmask: Ipv4Addr,
-    /// Whether its link works, as far as the device can tell.
+    /// The address.
+    pub address: IpAddr,
+    /// The length of its subnet's prefix.
+    pub prefix_len: u8,
+    /// Whether the link works, as far as the device can tell.
     pub has_carrier: bool,
+}
+
+impl Interface {
+    /// The address, unless it is one of IPv6.
+    pub fn ipv4(&self) -> Option<Ipv4Addr> {
+        match self.address {
+            IpAddr::V4(address) => Some(address),
+            IpAddr::V6(_) => None,
+        }
+    }
 }
 
 /// Completes once any interface may have changed after this call.
@@ -37,9 +47,9 @@ pub const PRIVILEGED_PORTS: core::ops::RangeInclusive<u16> = 512..=1023;
 
 impl Stream {
     /// Connects from a free privileged port of `local`.
-    pub async fn connect_privileged(local: Ipv4Addr, remote: SocketAddrV4) -> Result<Self> {
+    pub async fn connect_privileged(local: IpAddr, remote: SocketAddr) -> Result<Self> {
         for port in PRIVILEGED_PORTS.rev() {
-            match Self::connect(SocketAddrV4::new(local, port), remote).await {
+            match Self::connect(SocketAddr::new(local, port), remote).await {
                 Err(EADDRINUSE | EADDRNOTAVAIL) => {}
                 outcome => return outcome,
             }
@@ -48,7 +58,7 @@ impl Stream {
     }
 
     /// Whether only root can have sent from `address`.
-    pub fn is_privileged(address: SocketAddrV4) -> bool {
+    pub fn is_privileged(address: SocketAddr) -> bool {
         address.port() <= *PRIVILEGED_PORTS.end()
     }
 

@@ -5,7 +5,7 @@
 use crate::record::{command, Description, Marker, Record};
 use core::fmt;
 use libcfs::{collections::Map, prelude::*};
-use lnet::Nid;
+use lnet::{config::NodeList, Nid};
 use obdclass::Uuid;
 use zerocopy::FromBytes;
 
@@ -18,8 +18,9 @@ pub struct TargetEntry {
     pub uuid: Uuid,
     /// Its number among those of its kind, by which layouts name it.
     pub index: u32,
-    /// The NIDs of its own node, and then those of its failover nodes. It has none if all are of
-    /// kinds that we lack.
+    /// Its own node, and then its failover nodes.
+    nodes: NodeList,
+    /// Their NIDs, in the order in which they are tried. It has none if all are of kinds that we lack.
     pub nids: Vec<Nid>,
     /// Whether it is in service. One that is not may be gone for good, so nothing should wait for it.
     pub is_active: bool,
@@ -43,8 +44,8 @@ impl fmt::Display for Configuration {
         writeln!(f, "stripe_count {}\nstripe_size {}", self.stripe_count, self.stripe_size)?;
         for target in self.metadata_targets.iter().chain(&self.object_targets) {
             write!(f, "{} {}", target.uuid.short(), target.index)?;
-            for (place, nid) in target.nids.iter().enumerate() {
-                write!(f, "{}{nid}", if place == 0 { ' ' } else { ':' })?;
+            if !target.nids.is_empty() {
+                write!(f, " {}", target.nodes)?;
             }
             writeln!(f, "{}", if target.is_active { "" } else { " inactive" })?;
         }
@@ -95,7 +96,10 @@ impl Interpreter {
         let index = || record.word(2)?.parse::<u32>().or(Err(EPROTO));
         let target = || Uuid::decode(record.argument(1)).or(Err(EPROTO));
         match record.command {
-            command::ADD_NID => self.add_nid(name(record.word(1)?)?, record.nid)?,
+            command::ADD_NID => {
+                let nid = record.nid.or_else(|| record.word(2).ok()?.parse().ok());
+                self.add_nid(name(record.word(1)?)?, nid)?
+            }
             command::SETUP if record.argument(2).is_empty() => {
                 if let Some(striping) = Description::striping_in(record.argument(1)) {
                     (self.stripe_count, self.stripe_size) = striping;
@@ -172,10 +176,12 @@ impl Interpreter {
     }
 
     fn entry(&self, index: u32, uuid: Uuid) -> Result<TargetEntry> {
-        let (client, mut nids) = (self.clients.get(&uuid).ok_or(EPROTO)?, Vec::new());
-        let mut all = client.nodes.iter().filter_map(|node| self.nodes.get(node)).flatten();
-        all.try_for_each(|&nid| add_new(&mut nids, nid))?;
-        Ok(TargetEntry { uuid, index, nids, is_active: client.is_active })
+        let client = self.clients.get(&uuid).ok_or(EPROTO)?;
+        let known = client.nodes.iter().filter_map(|node| self.nodes.get(node));
+        let nodes = NodeList(known.map(|nids| Vec::from_slice(nids)).try_vec_of_results()?);
+        let mut nids = Vec::new();
+        nodes.in_turns().try_for_each(|nid| add_new(&mut nids, nid))?;
+        Ok(TargetEntry { uuid, index, nodes, nids, is_active: client.is_active })
     }
 }
 

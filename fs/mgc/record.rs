@@ -15,7 +15,7 @@ pub mod command {
     pub const ATTACH: u32 = 0xc_f001;
     /// Starts it: a [`Description`](super::Description), or a target's UUID and its node.
     pub const SETUP: u32 = 0xc_f003;
-    /// Gives a node the record's NID: the node.
+    /// Gives a node the record's NID: the node, and the NID if it is a large one.
     pub const ADD_NID: u32 = 0xc_f005;
     /// Names what a mount uses: the log, and the devices for data and for metadata.
     pub const PROFILE: u32 = 0xc_f007;

@@ -147,8 +147,8 @@ fn add_target(log: &mut Log, name: FileSystemName, target: &NewTarget<'_>) -> Re
     };
     let (device, uuid) = (text!("{}-{kind}", target.name)?, Uuid::of_target(target.name)?);
     put(log, command::ATTACH, &[Word(&device), Word(kind), Word(&text!("{group}_UUID")?)])?;
-    for (place, nids) in target.nodes.split(':').enumerate() {
-        let node = add_node(log, &ImportSpec::parse_nids(nids)?)?;
+    for (place, nids) in ImportSpec::parse_nodes(target.nodes)?.0.iter().enumerate() {
+        let node = add_node(log, nids)?;
         match place {
             0 => put(log, command::SETUP, &[Word(&device), Word(uuid.as_str()), Word(&node)])?,
             _ => put(log, command::ADD_NODE, &[Word(&device), Word(&node)])?,
@@ -166,7 +166,12 @@ fn add_target(log: &mut Log, name: FileSystemName, target: &NewTarget<'_>) -> Re
 fn add_node(log: &mut Log, nids: &[Nid]) -> Result<Text> {
     let node = text!("{}", nids.first().ok_or(EINVAL)?)?;
     for &nid in nids {
-        log.append(&Record::encode(command::ADD_NID, Some(nid), &[NO_DEVICE, Word(&node)])?)?;
+        let spelt = text!("{nid}")?;
+        let arguments = [NO_DEVICE, Word(&node), Word(&spelt)];
+        log.append(&match nid.is_large() {
+            true => Record::encode(command::ADD_NID, None, &arguments)?,
+            false => Record::encode(command::ADD_NID, Some(nid), &arguments[..2])?,
+        })?;
     }
     Ok(node)
 }

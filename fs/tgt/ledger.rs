@@ -12,7 +12,6 @@ use libcfs::{
 };
 use osd::Transaction;
 use ptlrpc::{ClientRecord, Ledger, SavedReply};
-use zerocopy::IntoBytes;
 
 fn essential() -> Transaction {
     let mut transaction = Transaction::new();
@@ -34,8 +33,8 @@ impl Ledger for Storage {
             self.erase(&old)?;
         }
         let mut transaction = essential();
-        let value = records::encode_client(record);
-        transaction.put(CLIENTS, record.client.as_str().as_bytes(), value.as_bytes())?;
+        let value = records::encode_client(record)?;
+        transaction.put(CLIENTS, record.client.as_str().as_bytes(), &value)?;
         self.store.apply(transaction).map(drop)
     }
 

@@ -3,7 +3,7 @@
 //! The tables that every target's store has. `Documentation/disk-format.md` describes them.
 
 use libcfs::prelude::*;
-use lnet::{layouts, Nid};
+use lnet::{layouts, wire::RawNid, Nid};
 use obdclass::{Handle, Uuid};
 use osd::{Store, Table};
 use ptlrpc::{wire::Segments, Absence, ClientRecord, Response, SavedReply};
@@ -41,6 +41,7 @@ layouts! {
         pub(crate) kind: [u8; 17],
     }
 
+    /// Followed by the NID, if that is a large one.
     struct RawClient {
         export: U64,
         import: U64,
@@ -80,11 +81,11 @@ impl Header {
     }
 }
 
-pub(crate) fn encode_client(record: &ClientRecord) -> impl IntoBytes + zerocopy::Immutable {
+pub(crate) fn encode_client(record: &ClientRecord) -> Result<Vec<u8>> {
     let Absence { first_missed, since } =
         record.absence.unwrap_or(Absence { first_missed: 0, since: 0 });
     let flag = |is_set, flag| if is_set { flag } else { 0 };
-    RawClient {
+    let raw = RawClient {
         export: record.export.0.into(),
         import: record.import.0.into(),
         nid: record.nid.raw().into(),
@@ -92,17 +93,26 @@ pub(crate) fn encode_client(record: &ClientRecord) -> impl IntoBytes + zerocopy:
         first_missed: first_missed.into(),
         absent_since: since.into(),
         flags: (flag(record.is_pingless, PINGLESS) | flag(record.absence.is_some(), ABSENT)).into(),
+    };
+    let mut bytes = Vec::from_slice(raw.as_bytes())?;
+    if record.nid.is_large() {
+        bytes.extend_from_slice(RawNid::new(record.nid).as_bytes())?;
     }
+    Ok(bytes)
 }
 
 pub(crate) fn decode_client(key: &[u8], value: &[u8]) -> Result<ClientRecord> {
-    let raw = RawClient::read_from_bytes(value).or(Err(EIO))?;
+    let (raw, rest) = RawClient::read_from_prefix(value).or(Err(EIO))?;
+    let nid = match rest {
+        [] => Nid::from_raw(raw.nid.get()),
+        large => RawNid::read_from_bytes(large).ok().and_then(|it| it.decode().ok()).ok_or(EIO)?,
+    };
     let absence = Absence { first_missed: raw.first_missed.get(), since: raw.absent_since.get() };
     Ok(ClientRecord {
         client: Uuid::decode(key).or(Err(EIO))?,
         export: Handle(raw.export.get()),
         import: Handle(raw.import.get()),
-        nid: Nid::from_raw(raw.nid.get()),
+        nid,
         incarnation: raw.incarnation.get(),
         is_pingless: raw.flags.get() & PINGLESS != 0,
         absence: (raw.flags.get() & ABSENT != 0).then_some(absence),

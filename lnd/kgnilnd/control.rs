@@ -26,14 +26,13 @@ impl Gni {
         let nodes = || rest.split_whitespace().map(|node| node.parse::<u32>().ok());
         let has_nodes = nodes().next().is_some() && nodes().all(|node| node.is_some());
         let is = |word: &str| verb.eq_ignore_ascii_case(word);
-        // Held throughout, so that the interface cannot close under us.
-        let interface = self.interface.lock();
-        let interface = interface.as_ref();
+        // Held throughout, so that no interface can close under us.
+        let interfaces = &self.interfaces.lock()[..];
         match (rest.is_empty(), has_nodes) {
-            (true, _) if is("quiesce") => self.quiesce(interface),
-            (true, _) if is("resume") => self.resume(interface),
+            (true, _) if is("quiesce") => self.quiesce(interfaces),
+            (true, _) if is("resume") => self.resume(interfaces),
             (_, true) if is("node-down") => {
-                nodes().flatten().for_each(|node| self.node_down(interface, node))
+                nodes().flatten().for_each(|node| self.node_down(interfaces, node))
             }
             (_, true) if is("node-up") => {
                 nodes().flatten().for_each(|node| self.health.mark_up(node))
@@ -46,19 +45,19 @@ impl Gni {
         Ok(())
     }
 
-    fn quiesce(&self, interface: Option<&Arc<Interface>>) {
+    fn quiesce(&self, interfaces: &[Arc<Interface>]) {
         if self.health.set_quiesced(true) {
             warn!("Quiesce start: hardware quiesce");
             event!("quiesce.start");
-            interface.inspect(|interface| interface.set_paused(true));
+            interfaces.iter().for_each(|interface| interface.set_paused(true));
         }
     }
 
-    fn resume(&self, interface: Option<&Arc<Interface>>) {
+    fn resume(&self, interfaces: &[Arc<Interface>]) {
         if self.health.set_quiesced(false) {
             warn!("Quiesce complete: hardware quiesce");
             event!("quiesce.complete");
-            if let Some(interface) = interface {
+            for interface in interfaces {
                 interface.set_paused(false);
                 interface.pardon_all();
                 self.reconnect_to_routers(interface);
@@ -66,10 +65,11 @@ impl Gni {
         }
     }
 
-    fn node_down(&self, interface: Option<&Arc<Interface>>, node: u32) {
+    fn node_down(&self, interfaces: &[Arc<Interface>], node: u32) {
         self.health.mark_down(node);
-        interface
-            .inspect(|interface| interface.declare_dead(Nid::new(interface.nid().net(), node)));
+        for interface in interfaces {
+            interface.declare_dead(Nid::new(interface.nid().net(), node));
+        }
     }
 
     pub(crate) fn reconnect_to_routers(&self, interface: &Arc<Interface>) {

@@ -7,7 +7,7 @@
 //! of its address, and a channel is a TCP connection from a privileged port.
 
 use libcfs::{
-    net::{Interface, Ipv4Addr, Listener, SocketAddrV4, Stream},
+    net::{Interface, Ipv4Addr, Listener, SocketAddr, Stream},
     payload::{Buffer, Payload},
     prelude::*,
 };
@@ -23,8 +23,10 @@ pub(crate) struct Fabric {
 }
 
 impl Fabric {
-    pub(crate) fn on(device: &Interface, port: u16) -> Self {
-        Self { address: device.address.to_bits(), netmask: device.netmask.to_bits(), port }
+    pub(crate) fn on(device: &Interface, port: u16) -> Result<Self> {
+        let address = device.ipv4().ok_or(EINVAL)?.to_bits();
+        let netmask = !u32::MAX.checked_shr(device.prefix_len.into()).unwrap_or(0);
+        Ok(Self { address, netmask, port })
     }
 
     pub(crate) fn own_node(self) -> u32 {
@@ -32,16 +34,18 @@ impl Fabric {
     }
 
     pub(crate) fn listen(self) -> Result<Door> {
-        Ok(Door { fabric: self, listener: Listener::bind(self.port, BACKLOG)? })
+        Ok(Door {
+            fabric: self,
+            listener: Listener::bind((Ipv4Addr::from(self.address), self.port).into(), BACKLOG)?,
+        })
     }
 
     pub(crate) async fn connect(self, node: u32) -> Result<Channel> {
         if node & self.netmask != 0 {
             return Err(EHOSTUNREACH);
         }
-        let remote =
-            SocketAddrV4::new(Ipv4Addr::from((self.address & self.netmask) | node), self.port);
-        Stream::connect_privileged(self.address.into(), remote).await.map(Channel)
+        let remote = (Ipv4Addr::from((self.address & self.netmask) | node), self.port).into();
+        Stream::connect_privileged(Ipv4Addr::from(self.address).into(), remote).await.map(Channel)
     }
 }
 
@@ -56,9 +60,13 @@ impl Door {
     pub(crate) async fn accept(&self) -> Result<Option<(Channel, u32)>> {
         let (stream, Fabric { address, netmask, .. }) =
             (self.listener.accept().await?, self.fabric);
-        let peer = stream.peer_address().ok().filter(|peer| Stream::is_privileged(*peer));
-        let peer =
-            peer.map(|peer| peer.ip().to_bits()).filter(|peer| (peer ^ address) & netmask == 0);
+        let peer = match stream.peer_address() {
+            Ok(SocketAddr::V4(peer)) if Stream::is_privileged(peer.into()) => {
+                Some(peer.ip().to_bits())
+            }
+            _ => None,
+        };
+        let peer = peer.filter(|peer| (peer ^ address) & netmask == 0);
         Ok(peer.map(|peer| (Channel(stream), peer & !netmask)))
     }
 }

@@ -29,11 +29,12 @@ use lnet::{
 };
 use params::Params;
 
-/// A node's presence on the fabric, which it has at most once.
+/// A node's presence on the fabric.
 struct Gni {
     params: Handle<Params>,
     health: Health,
-    interface: Mutex<Option<Arc<Interface>>>,
+    /// All are on one net.
+    interfaces: Mutex<Vec<Arc<Interface>>>,
 }
 
 struct GniDriver(Arc<Gni>);
@@ -49,12 +50,12 @@ impl Driver for GniDriver {
 
     fn open(&self, spec: &NetSpec) -> Result<(Settings, Box<dyn Link>)> {
         let (params, device) = (&self.0.params, device_for(spec, None)?);
-        if self.0.interface.lock().is_some() {
+        if self.0.interfaces.lock().iter().any(|it| it.nid().net() != spec.net) {
             return Err(refuse!(EEXIST, "{}: this node is on a gni net already", spec.net));
         }
-        let fabric = Fabric::on(&device, params.port.get() as u16);
+        let fabric = Fabric::on(&device, params.port.get() as u16)?;
         let settings = Settings {
-            address: fabric.own_node(),
+            nid: Nid::new(spec.net, fabric.own_node()),
             credits: params.credits.get(),
             peer_credits: params.peer_credits.get().min(params.credits.get()),
             peer_buffer_credits: 0,
@@ -78,12 +79,11 @@ impl Link for GniLink {
             .listen()
             .inspect_err(|error| error!("Cannot listen on port {port}: {error}"))?;
         connection::accept_all(&self.gni, interface, door)?;
-        let mut current = self.gni.interface.lock();
+        let mut interfaces = self.gni.interfaces.lock();
         if self.gni.health.is_quiesced() {
             interface.set_paused(true);
         }
-        *current = Some(interface.clone());
-        Ok(())
+        interfaces.push(interface.clone())
     }
 
     fn connect<'a>(
@@ -103,7 +103,7 @@ impl Link for GniLink {
     }
 
     fn close(&self) {
-        *self.gni.interface.lock() = None;
+        self.gni.interfaces.lock().retain(|it| it.nid().address() != self.fabric.own_node());
     }
 }
 
@@ -126,7 +126,7 @@ impl module::Module for KgnilndModule {
         let gni = new_arc(Gni {
             params: Params::get(),
             health: Health::new()?,
-            interface: new_mutex!(None)?,
+            interfaces: new_mutex!(Vec::new())?,
         })?;
         gni.params.peer_health_window()?;
         let files = control::create(&gni)?;

@@ -47,7 +47,7 @@ pub(crate) async fn dial(
     peer: Nid,
     params: &Params,
 ) -> Result {
-    let (entry, mut terms) = (races.enter(peer)?, our_terms(params));
+    let (entry, mut terms) = (races.enter(interface.nid(), peer)?, our_terms(params));
     let (source, address) = (local_end(interface), SocketAddrV4::new(peer.ip(), params.port()));
     let attempts = async {
         loop {
@@ -142,7 +142,7 @@ pub(crate) async fn answer(lnet: &Lnet, races: &Races, mut request: Request) -> 
     let accepting = request.accept(params.options(terms.queue_depth), &answer);
     let queue_pair = within(params.connect_patience(), accepting).await??;
     connection::start(&interface, queue_pair, peer, terms.queue_depth)?;
-    races.accepted(peer.nid);
+    races.accepted(interface.nid(), peer.nid);
     Ok(())
 }
 
@@ -158,7 +158,8 @@ fn consider(
         error!("Refusing a connection from {address}: {why}");
         rejection(Reason::Fatal, 0)
     };
-    if params.require_privileged_port.is_on() && !libcfs::net::Stream::is_privileged(address) {
+    if params.require_privileged_port.is_on() && !libcfs::net::Stream::is_privileged(address.into())
+    {
         return Err(refusal("its port is not privileged"));
     }
     let (peer, wanted, terms) = match Message::decode(mem::take(&mut request.private_data)) {
@@ -171,7 +172,7 @@ fn consider(
     if peer.nid.net() != net || peer.nid.ip() != *address.ip() || peer.nid == wanted.nid {
         return Err(refusal("the NID that it gave cannot be its own"));
     }
-    let interface = lnet.interface_on(net).filter(|interface| interface.nid() == wanted.nid);
+    let interface = lnet.interface(wanted.nid);
     let is_ours = net.kind() == NetType::O2IB && wanted.nid.ip() == request.local;
     let interface = interface.filter(|_| is_ours);
     let interface =

@@ -49,7 +49,8 @@ impl Driver for RdmaDriver {
         let params = Params::get();
         let default = params.ipif_name.get()?;
         let device = device_for(spec, Some(if default.is_empty() { "ib0" } else { &default }))?;
-        rdma::check_device(device.address).map_err(|error| {
+        let nid = Nid::with_ip(spec.net, device.address);
+        rdma::check_device(nid.ip()).map_err(|error| {
             let (net, name) = (spec.net, &device.name);
             match error {
                 EOPNOTSUPP => {
@@ -59,7 +60,7 @@ impl Driver for RdmaDriver {
             }
         })?;
         let settings = Settings {
-            address: device.address.to_bits(),
+            nid,
             device: device.name,
             peer_timeout: params.peer_timeout.seconds(),
             credits: params.credits.get(),

@@ -20,24 +20,28 @@ struct Attempt {
     is_overtaken: bool,
 }
 
-/// This node's attempts to connect. LNet makes one at a time for each peer.
-pub(crate) struct Races(Mutex<Map<Nid, Arc<Monitor<Attempt>>>>);
+/// Ours, and the peer's.
+type Ends = (Nid, Nid);
+
+/// This node's attempts to connect, by their two ends. LNet makes one at a time for each pair.
+pub(crate) struct Races(Mutex<Map<Ends, Arc<Monitor<Attempt>>>>);
 
 impl Races {
     pub(crate) fn new() -> Result<Self> {
         new_mutex!(Map::new()).map(Self)
     }
 
-    pub(crate) fn enter(&self, peer: Nid) -> Result<Entry<'_>> {
+    pub(crate) fn enter(&self, local: Nid, peer: Nid) -> Result<Entry<'_>> {
         let attempt = new_arc(new_monitor!(Attempt::default())?)?;
-        self.0.lock().insert(peer, attempt.clone())?;
-        Ok(Entry { races: self, peer, attempt })
+        self.0.lock().insert((local, peer), attempt.clone())?;
+        Ok(Entry { races: self, ends: (local, peer), attempt })
     }
 
     /// Whether a request from `peer` to `local` has to give way to an attempt of ours.
     pub(crate) fn defeats(&self, local: Nid, peer: Nid) -> bool {
         let attempts = self.0.lock();
-        let Some(attempt) = attempts.get(&peer).filter(|_| rank(local) > rank(peer)) else {
+        let Some(attempt) = attempts.get(&(local, peer)).filter(|_| rank(local) > rank(peer))
+        else {
             return false;
         };
         let mut attempt = attempt.lock();
@@ -50,8 +54,8 @@ impl Races {
     }
 
     /// A request from `peer` has led to a connection.
-    pub(crate) fn accepted(&self, peer: Nid) {
-        if let Some(attempt) = self.0.lock().get(&peer) {
+    pub(crate) fn accepted(&self, local: Nid, peer: Nid) {
+        if let Some(attempt) = self.0.lock().get(&(local, peer)) {
             attempt.update(|attempt| attempt.is_overtaken = true);
         }
     }
@@ -60,7 +64,7 @@ impl Races {
 /// An attempt of ours, for as long as it lasts.
 pub(crate) struct Entry<'a> {
     races: &'a Races,
-    peer: Nid,
+    ends: (Nid, Nid),
     attempt: Arc<Monitor<Attempt>>,
 }
 
@@ -81,6 +85,6 @@ impl Entry<'_> {
 
 impl Drop for Entry<'_> {
     fn drop(&mut self) {
-        self.races.0.lock().remove(&self.peer);
+        self.races.0.lock().remove(&self.ends);
     }
 }

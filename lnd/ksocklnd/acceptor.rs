@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The listening socket that all TCP interfaces share.
+//! The listening sockets that all TCP interfaces share.
 
 use crate::handshake;
 use libcfs::{
     future::yield_now,
-    net::Listener,
+    net::{Ipv4Addr, Ipv6Addr, Listener, SocketAddr},
     prelude::*,
     sync::Semaphore,
     task::{Scope, Spawner},
@@ -22,12 +22,13 @@ const PAUSE_AFTER_ERROR: Duration = seconds(1);
 
 pub(crate) struct Acceptor {
     lnet: Arc<Lnet>,
-    listener: SharedListener,
+    /// For IPv4, and for IPv6.
+    listeners: [SharedListener; 2],
 }
 
 impl Acceptor {
     pub(crate) fn new(lnet: Arc<Lnet>) -> Result<Arc<Self>> {
-        new_arc(Self { lnet, listener: SharedListener::new()? })
+        new_arc(Self { lnet, listeners: [SharedListener::new()?, SharedListener::new()?] })
     }
 
     pub(crate) fn port(&self) -> u16 {
@@ -35,14 +36,16 @@ impl Acceptor {
     }
 
     /// Keeps it listening for one interface.
-    pub(crate) fn share(&self) -> Result<Listening> {
+    pub(crate) fn share(&self, is_ipv6: bool) -> Result<Listening> {
         let accepts = self.lnet.params().accept.get() != "none";
-        self.listener.share(&|| accepts.then(|| self.listen()).transpose())
+        self.listeners[usize::from(is_ipv6)]
+            .share(&|| accepts.then(|| self.listen(is_ipv6)).transpose())
     }
 
-    fn listen(&self) -> Result<Scope> {
+    fn listen(&self, is_ipv6: bool) -> Result<Scope> {
         let (port, params) = (self.port(), self.lnet.params());
-        let listener = Listener::bind(port, params.accept_backlog.get())
+        let any = if is_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+        let listener = Listener::bind(SocketAddr::new(any, port), params.accept_backlog.get())
             .inspect_err(|error| error!("Cannot listen on port {port}: {error}"))?;
         let (tasks, handshakes) = (Scope::new()?, Semaphore::new(MAX_HANDSHAKES)?);
         tasks.spawn(accept_all(self.lnet.clone(), listener, handshakes, tasks.spawner()))?;

@@ -18,7 +18,7 @@ use libcfs::{
 };
 use lnet::{
     driver::{Connection, Interface, Role, Transmit},
-    wire::{Header, RawHeader},
+    wire::{Header, RawLargeHeader},
 };
 use zerocopy::IntoBytes;
 
@@ -54,14 +54,17 @@ fn is_small(message: &Transmit) -> bool {
 }
 
 /// All of `messages`, but for a payload that is not small. Only the last can have one.
-fn pack(messages: &[Transmit]) -> Result<Vec<u8>> {
+fn pack(messages: &[Transmit], has_large_nids: bool) -> Result<Vec<u8>> {
     let frame = Frame::MESSAGE.encode();
     let copied = messages.iter().filter(|it| is_small(it)).map(|it| it.payload().len());
-    let prefixes = messages.len() * (size_of_val(&frame) + size_of::<RawHeader>());
+    let prefixes = messages.len() * (size_of_val(&frame) + size_of::<RawLargeHeader>());
     let mut bytes = Vec::with_capacity(prefixes + copied.sum::<usize>())?;
     for message in messages {
         bytes.extend_from_slice(frame.as_bytes())?;
-        bytes.extend_from_slice(message.header().encode().as_bytes())?;
+        match has_large_nids {
+            true => bytes.extend_from_slice(message.header().encode_large().as_bytes())?,
+            false => bytes.extend_from_slice(message.header().encode().as_bytes())?,
+        }
         if is_small(message) {
             message.payload().chunks().try_for_each(|it| bytes.extend_from_slice(it.bytes))?;
         }
@@ -99,7 +102,10 @@ impl Session {
 
     async fn receive_message(&self, reader: &mut Reader<'_>, cookie: u64) -> Result {
         let patience = self.params.patience();
-        let header = Header::decode(&within(patience, reader.layout()).await??)?;
+        let header = match self.connection.peer().is_large() {
+            true => Header::decode_large(&within(patience, reader.layout()).await??)?,
+            false => Header::decode(&within(patience, reader.layout()).await??)?,
+        };
         let mut incoming = self.connection.receive(header).await?;
         let progress = || self.connection.note_alive();
         match incoming.is_wanted() {
@@ -157,7 +163,8 @@ impl Session {
             messages.push(message)?;
         }
         let large = messages.last().filter(|it| !is_small(it));
-        self.stream.write_all(&pack(&messages)?, large.is_some()).await?;
+        let has_large_nids = self.connection.peer().is_large();
+        self.stream.write_all(&pack(&messages, has_large_nids)?, large.is_some()).await?;
         if let Some(message) = large {
             self.stream.write_payload(message.payload()).await?;
         }

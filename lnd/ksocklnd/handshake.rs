@@ -5,10 +5,10 @@
 use crate::{
     connection,
     params::Params,
-    wire::{ConnectRequest, Hello, Purpose},
+    wire::{ConnectRequest, Hello, LargeConnectRequest, Purpose},
 };
 use libcfs::{
-    net::{SocketAddrV4, Stream},
+    net::{SocketAddr, Stream},
     prelude::*,
     time::within,
 };
@@ -18,21 +18,44 @@ use lnet::{
 };
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-fn hello(interface: &Interface, destination: Nid, purpose: Purpose) -> Hello {
-    Hello { source: interface.nid(), destination, incarnation: interface.incarnation(), purpose }
+async fn send_hello(
+    stream: &Stream,
+    from: &Interface,
+    destination: Nid,
+    purpose: Purpose,
+) -> Result {
+    let hello = Hello { source: from.nid(), destination, incarnation: from.incarnation(), purpose };
+    match hello.source.is_large() {
+        true => stream.write_all(hello.encode_large().as_bytes(), false).await,
+        false => stream.write_all(hello.encode().as_bytes(), false).await,
+    }
+}
+
+async fn read_hello(stream: &Stream, is_large: bool) -> Result<Hello> {
+    match is_large {
+        true => Hello::decode_large(&read_layout(stream).await?),
+        false => Hello::decode(&read_layout(stream).await?),
+    }
+}
+
+async fn read_request(stream: &Stream, is_large: bool) -> Result<Nid> {
+    match is_large {
+        true => read_layout::<LargeConnectRequest>(stream).await?.decode(),
+        false => read_layout::<ConnectRequest>(stream).await?.decode(),
+    }
 }
 
 /// Connects to `peer`.
 pub(crate) async fn dial(interface: &Arc<Interface>, peer: Nid, port: u16) -> Result {
     let attempt = async {
-        let stream =
-            Stream::connect_privileged(interface.nid().ip(), SocketAddrV4::new(peer.ip(), port))
-                .await?;
-        stream.write_all(ConnectRequest::new(peer).as_bytes(), false).await?;
-        stream
-            .write_all(hello(interface, peer, Purpose::Control).encode().as_bytes(), false)
-            .await?;
-        let answer = Hello::decode(&read_layout(&stream).await?)?;
+        let address = SocketAddr::new(peer.ip_address(), port);
+        let stream = Stream::connect_privileged(interface.nid().ip_address(), address).await?;
+        match peer.is_large() {
+            true => stream.write_all(LargeConnectRequest::new(peer).as_bytes(), false).await?,
+            false => stream.write_all(ConnectRequest::new(peer).as_bytes(), false).await?,
+        }
+        send_hello(&stream, interface, peer, Purpose::Control).await?;
+        let answer = read_hello(&stream, peer.is_large()).await?;
         match answer.purpose {
             Purpose::Control if answer.source == peer => {}
             Purpose::Refused => return Err(EALREADY),
@@ -47,28 +70,29 @@ pub(crate) async fn dial(interface: &Arc<Interface>, peer: Nid, port: u16) -> Re
 pub(crate) async fn answer(
     lnet: &Lnet,
     stream: Stream,
-    address: SocketAddrV4,
+    address: SocketAddr,
 ) -> Result<(), &'static str> {
     const BROKEN: &str = "it broke off";
-    const FOREIGN: &str = "it does not speak version 3 of LNet's protocol for TCP";
+    let foreign = match address {
+        SocketAddr::V4(_) => "it does not speak version 3 of LNet's protocol for TCP",
+        SocketAddr::V6(_) => "it does not speak version 4 of LNet's protocol for TCP",
+    };
+    let explain = |error| if error == EPROTO { foreign } else { BROKEN };
     if lnet.params().accept.get() == "secure" && !Stream::is_privileged(address) {
         return Err("its port is not privileged");
     }
-    let request: ConnectRequest = read_layout(&stream).await.or(Err(BROKEN))?;
-    let nid = request.decode().or(Err(FOREIGN))?;
-    let interface = lnet.interface_on(nid.net()).filter(|interface| interface.nid() == nid);
-    let interface = interface.filter(|_| nid.net().kind() == lnet::NetType::TCP);
+    let nid = read_request(&stream, address.is_ipv6()).await.map_err(explain)?;
+    let interface = lnet.interface(nid).filter(|_| nid.net().kind() == lnet::NetType::TCP);
     let interface = interface.ok_or("it asked for a NID that this node does not have")?;
 
-    let theirs = Hello::decode(&read_layout(&stream).await.or(Err(BROKEN))?).or(Err(FOREIGN))?;
+    let theirs = read_hello(&stream, address.is_ipv6()).await.map_err(explain)?;
     let purpose = theirs.purpose.mirrored();
     let role = match purpose {
-        Purpose::Refused => return Err(FOREIGN),
+        Purpose::Refused => return Err(foreign),
         Purpose::BulkIn => Role::ReceiveOnly,
         _ => Role::Both,
     };
-    let ours = hello(&interface, theirs.source, purpose).encode();
-    stream.write_all(ours.as_bytes(), false).await.or(Err(BROKEN))?;
+    send_hello(&stream, &interface, theirs.source, purpose).await.or(Err(BROKEN))?;
     connection::start(&interface, stream, &theirs, role).map_err(|error| match error {
         EPROTO => "its NID cannot be a neighbour of ours",
         _ => "there is no room for it",

@@ -42,14 +42,14 @@ impl Driver for TcpDriver {
     fn open(&self, spec: &NetSpec) -> Result<(Settings, Box<dyn Link>)> {
         let (params, device) = (Params::get(), device_for(spec, None)?);
         let settings = Settings {
-            address: device.address.to_bits(),
+            nid: Nid::with_ip(spec.net, device.address),
             device: device.name,
             peer_timeout: params.peer_timeout.seconds(),
             credits: params.credits.get(),
             peer_credits: params.peer_credits.get().min(params.credits.get()),
             peer_buffer_credits: params.peer_buffer_credits.get(),
         };
-        let listening = new_mutex!(Some(self.acceptor.share()?))?;
+        let listening = new_mutex!(Some(self.acceptor.share(device.address.is_ipv6())?))?;
         Ok((settings, new_box(TcpLink { port: self.acceptor.port(), params, listening })?))
     }
 }

@@ -1,18 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Version 3 of Lustre's protocol for LNet over TCP.
+//! Lustre's protocol for LNet over TCP: version 3 on IPv4, and version 4, with large NIDs, on IPv6.
 //!
 //! The dialler sends a [`ConnectRequest`] and a [`Hello`], and the other end a `Hello`. After that
 //! each message is a [`Frame`], then an LNet header and payload unless it is a no-op.
 
 use libcfs::prelude::*;
-use lnet::{layouts, wire::LUSTRE_PID, Nid};
+use lnet::{
+    layouts,
+    wire::{RawNid, LUSTRE_PID},
+    Nid,
+};
 use zerocopy::little_endian::{U32, U64};
 
 const ACCEPTOR_MAGIC: u32 = 0xacce_7100;
 const ACCEPTOR_VERSION: u32 = 1;
+const LARGE_ACCEPTOR_VERSION: u32 = 2;
 const HELLO_MAGIC: u32 = 0x4572_6963;
 const HELLO_VERSION: u32 = 3;
+const LARGE_HELLO_VERSION: u32 = 4;
 const FRAME_NOOP: u32 = 0xc0;
 const FRAME_LNET: u32 = 0xc1;
 
@@ -24,12 +30,33 @@ layouts! {
         nid: U64,
     }
 
-    /// A [`Hello`] as it travels.
+    /// The same on IPv6: Lustre's `struct lnet_acceptor_connreq_v2`.
+    pub struct LargeConnectRequest {
+        magic: U32,
+        version: U32,
+        nid: RawNid,
+    }
+
+    /// A [`Hello`] as it travels: Lustre's `struct ksock_hello_msg_nid4`.
     pub struct RawHello {
         magic: U32,
         version: U32,
         source: U64,
         destination: U64,
+        rest: HelloTail,
+    }
+
+    /// The same on IPv6: Lustre's `struct ksock_hello_msg`.
+    pub struct RawLargeHello {
+        magic: U32,
+        version: U32,
+        source: RawNid,
+        destination: RawNid,
+        rest: HelloTail,
+    }
+
+    /// What follows the NIDs in a hello of either version.
+    pub struct HelloTail {
         source_pid: U32,
         destination_pid: U32,
         incarnation: U64,
@@ -60,6 +87,20 @@ impl ConnectRequest {
     pub fn decode(&self) -> Result<Nid> {
         let nid = Nid::from_raw(self.nid.get());
         (*self == Self::new(nid)).then_some(nid).ok_or(EPROTO)
+    }
+}
+
+impl LargeConnectRequest {
+    /// A request for the interface `nid`.
+    pub fn new(nid: Nid) -> Self {
+        let version = LARGE_ACCEPTOR_VERSION.into();
+        Self { magic: ACCEPTOR_MAGIC.into(), version, nid: RawNid::new(nid) }
+    }
+
+    /// Checks a request from a peer, and returns the interface that it is for.
+    pub fn decode(&self) -> Result<Nid> {
+        let nid = self.nid.decode()?;
+        (*self == Self::new(nid) && nid.is_large()).then_some(nid).ok_or(EPROTO)
     }
 }
 
@@ -105,18 +146,27 @@ pub struct Hello {
 impl Hello {
     /// Checks a hello from a peer.
     pub fn decode(raw: &RawHello) -> Result<Self> {
+        if raw.magic != HELLO_MAGIC || raw.version != HELLO_VERSION {
+            return Err(EPROTO);
+        }
+        let [source, destination] = [raw.source, raw.destination].map(|it| Nid::from_raw(it.get()));
+        Self::decode_tail(source, destination, &raw.rest)
+    }
+
+    /// The same on IPv6.
+    pub fn decode_large(raw: &RawLargeHello) -> Result<Self> {
+        if raw.magic != HELLO_MAGIC || raw.version != LARGE_HELLO_VERSION {
+            return Err(EPROTO);
+        }
+        Self::decode_tail(raw.source.decode()?, raw.destination.decode()?, &raw.rest)
+    }
+
+    fn decode_tail(source: Nid, destination: Nid, raw: &HelloTail) -> Result<Self> {
         use Purpose::*;
         let is_announced = |purpose: &Purpose| *purpose as u32 == raw.purpose.get();
         let purpose = [Refused, Any, Control, BulkIn, BulkOut].into_iter().find(is_announced);
-        let preamble = [raw.magic, raw.version, raw.address_count].map(U32::get);
-        Ok(Self {
-            source: Nid::from_raw(raw.source.get()),
-            destination: Nid::from_raw(raw.destination.get()),
-            incarnation: raw.incarnation.get(),
-            purpose: purpose
-                .filter(|_| preamble == [HELLO_MAGIC, HELLO_VERSION, 0])
-                .ok_or(EPROTO)?,
-        })
+        let purpose = purpose.filter(|_| raw.address_count == 0).ok_or(EPROTO)?;
+        Ok(Self { source, destination, incarnation: raw.incarnation.get(), purpose })
     }
 
     /// The hello as it travels.
@@ -126,10 +176,27 @@ impl Hello {
             version: HELLO_VERSION.into(),
             source: self.source.raw().into(),
             destination: self.destination.raw().into(),
+            rest: self.tail(),
+        }
+    }
+
+    /// The same on IPv6.
+    pub fn encode_large(&self) -> RawLargeHello {
+        RawLargeHello {
+            magic: HELLO_MAGIC.into(),
+            version: LARGE_HELLO_VERSION.into(),
+            source: RawNid::new(self.source),
+            destination: RawNid::new(self.destination),
+            rest: self.tail(),
+        }
+    }
+
+    fn tail(&self) -> HelloTail {
+        HelloTail {
             source_pid: LUSTRE_PID.into(),
             incarnation: self.incarnation.into(),
             purpose: (self.purpose as u32).into(),
-            ..RawHello::default()
+            ..HelloTail::default()
         }
     }
 }

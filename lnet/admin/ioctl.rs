@@ -36,7 +36,10 @@ const COUNTS: [usize; 3] = [32, 36, 40];
 const POOLS: usize = 180;
 /// In `lnet_ioctl_set_value` and `lnet_ioctl_lnet_stats`.
 const VALUE: usize = 8;
+/// In `lnet_counters_health`: how many counters it has, and which of them are kept here.
 const HEALTH_COUNTERS: usize = 15;
+const RESENDS: usize = 1;
+const NETWORK_TIMEOUTS: usize = 12;
 
 /// A copy of the caller's structure.
 struct Structure(Vec<u8>);
@@ -129,7 +132,10 @@ fn answer(lnet: &Lnet, number: u8, structure: &mut Structure) -> Result<usize> {
                 at = structure.put(at, &(count as u32).to_ne_bytes())?;
             }
             at = structure.put(at, lengths.map(u64::to_ne_bytes).as_flattened())?;
-            structure.put(at, &[0; 4 * HEALTH_COUNTERS])
+            let mut health = [0; HEALTH_COUNTERS];
+            health[RESENDS] = lnet.stats.resent.read().0 as u32;
+            health[NETWORK_TIMEOUTS] = lnet.stats.timeouts.read().0 as u32;
+            structure.put(at, health.map(u32::to_ne_bytes).as_flattened())
         }
         GET_NUMA_RANGE => structure.put(VALUE, &[0; 4]),
         // There is one partition, and no selection policy.

@@ -3,12 +3,13 @@
 //! `lnetctl net`.
 
 use super::{
+    figures::{statistics, Health, STATISTICS},
     table::{Answer, Keys, Kind, Row},
     words::{unexpected, Word, Words},
     Detail,
 };
 use crate::{
-    config::{parse_ip2nets, Mistake, NetSpec, Tunables, NO_MATCH},
+    config::{parse_ip2nets, Mistake, NetSpec, NO_MATCH},
     files::state,
     interface::Interface,
     Lnet, Net, NetType, Nid,
@@ -22,6 +23,8 @@ use libcfs::{
 };
 
 const MAX_CREDITS: u32 = 65536;
+/// As many as fit one message. A net with more is listed again.
+const INTERFACES_PER_ROW: usize = 12;
 
 const NET: Keys =
     &[("net", Kind::ListTitle), ("net type", Kind::Text), ("local NI(s)", Kind::List(INTERFACE))];
@@ -29,7 +32,14 @@ const INTERFACE: Keys = &[
     ("nid", Kind::Text),
     ("status", Kind::Text),
     ("interfaces", Kind::Map(DEVICES)),
+    ("statistics", Kind::Map(STATISTICS)),
+    ("health stats", Kind::Map(HEALTH)),
     ("tunables", Kind::Map(TUNABLES)),
+];
+const HEALTH: Keys = &[
+    ("fatal_error", Kind::Unsigned),
+    ("health value", Kind::Unsigned),
+    ("timeouts", Kind::Unsigned),
 ];
 const DEVICES: Keys = &[("0", Kind::Text)];
 const TUNABLES: Keys = &[
@@ -39,7 +49,7 @@ const TUNABLES: Keys = &[
     ("credits", Kind::Unsigned),
 ];
 
-/// The nets that a request lists, without `lo`, which is always there.
+/// The interfaces that a request lists, without `lo`, which is always there.
 pub(super) fn parse(mut words: Words<'_>) -> Result<Vec<NetSpec>, Refusal> {
     let (mut specs, mut first_of_entry) = (Vec::new(), 0);
     while let Some(word) = words.next() {
@@ -47,12 +57,21 @@ pub(super) fn parse(mut words: Words<'_>) -> Result<Vec<NetSpec>, Refusal> {
             Word::Start => {}
             Word::Text(key @ "net type") => {
                 first_of_entry = specs.len();
-                let net = words.parse(key)?;
-                specs.push(NetSpec { net, device: None, tunables: Tunables::default() })?;
+                specs.push(NetSpec::new(words.parse(key)?))?;
             }
             Word::Text(key @ "ip2net") => {
                 first_of_entry = specs.len();
                 by_address(words.text(key)?)?.into_iter().try_for_each(|it| specs.push(it))?;
+            }
+            // The keys under `interfaces` are numbers.
+            Word::Number(_) => {
+                let name = words.text("interface")?;
+                let is_free = |it: &NetSpec| it.device.as_deref().is_none_or(|known| known == name);
+                interface_for(&mut specs, word, is_free)?.device = Some(Text::copy(name)?);
+            }
+            Word::Text(key @ "nid") => {
+                let nid: Nid = words.parse(key)?;
+                set_nid(interface_for(&mut specs, word, |it| it.address.is_none())?, nid)?;
             }
             _ => {
                 let (start, entry) = (words.clone(), &mut specs[first_of_entry..]);
@@ -93,19 +112,6 @@ fn parse_detail(spec: &mut NetSpec, word: Word<'_>, words: &mut Words<'_>) -> Re
             spec.tunables.peer_timeout = words.optional(key, DAY)?
         }
         Word::Text("local NI(s)" | "interfaces" | "tunables" | "lnd tunables") => {}
-        // The keys under `interfaces` are numbers.
-        Word::Number(_) => set_device(spec, words.text("interface")?)?,
-        Word::Text(key @ "nid") => {
-            let nid: Nid = words.parse(key)?;
-            if nid.net() != spec.net {
-                return Err(refusal!(EINVAL, "{nid} is not on {}", spec.net));
-            }
-            if nid.net().kind().has_ip_addresses() {
-                let device = net::interfaces()?.into_iter().find(|it| it.address == nid.ip());
-                let missing = || refusal!(EADDRNOTAVAIL, "no interface has the address of {nid}");
-                set_device(spec, &device.ok_or_else(missing)?.name)?;
-            }
-        }
         // CPU partitions mean nothing here, as tasks run on any CPU.
         Word::Text("CPT") => {
             while let Some(Word::Start | Word::Number(_)) = words.clone().next() {
@@ -124,11 +130,29 @@ fn parse_detail(spec: &mut NetSpec, word: Word<'_>, words: &mut Words<'_>) -> Re
     Ok(())
 }
 
-fn set_device(spec: &mut NetSpec, name: &str) -> Result<(), Refusal> {
-    if spec.device.as_deref().is_some_and(|earlier| earlier != name) {
-        return Err(refusal!(EOPNOTSUPP, "{}: a net can have only one interface", spec.net));
+/// The latest interface if that `is_free` to take `word`, or else one more on its net.
+fn interface_for<'a>(
+    specs: &'a mut Vec<NetSpec>,
+    word: Word<'_>,
+    is_free: impl Fn(&NetSpec) -> bool,
+) -> Result<&'a mut NetSpec, Refusal> {
+    let latest = specs.last().ok_or_else(|| unexpected(word))?;
+    if !is_free(latest) {
+        specs.push(NetSpec { tunables: latest.tunables, ..NetSpec::new(latest.net) })?;
     }
-    spec.device = Some(Text::copy(name)?);
+    specs.last_mut().ok_or_else(|| unexpected(word))
+}
+
+fn set_nid(spec: &mut NetSpec, nid: Nid) -> Result<(), Refusal> {
+    if nid.net() != spec.net {
+        return Err(refusal!(EINVAL, "{nid} is not on {}", spec.net));
+    }
+    if nid.net().kind().has_ip_addresses() {
+        if net::interfaces()?.iter().all(|it| it.address != nid.ip_address()) {
+            return Err(refusal!(EADDRNOTAVAIL, "no interface has the address of {nid}"));
+        }
+        spec.address = Some(nid.ip_address());
+    }
     Ok(())
 }
 
@@ -140,20 +164,24 @@ pub(super) fn show(
     let key = words.find(|&word| word == Word::Text("net type"));
     let wanted: Option<Net> = key.map(|_| words.parse("net type")).transpose()?;
     let mut answer = Answer::default();
-    let mut add = |net: Net, interface: Row| {
+    let mut add = |net: Net, interfaces: &[Row]| {
         if wanted.is_some_and(|wanted| wanted != net) {
             return Ok(());
         }
         let mut row = Row::new(NET);
         row.text("net type", &net)?;
-        row.nest("local NI(s)", &[interface])?;
+        row.nest("local NI(s)", interfaces)?;
         answer.push(row)
     };
     if detail != Detail::Backup {
-        add(Nid::LOOPBACK.net(), identify(Nid::LOOPBACK, true)?)?;
+        add(Nid::LOOPBACK.net(), &[identify(Nid::LOOPBACK, true)?])?;
     }
-    for interface in &lnet.all_interfaces()? {
-        add(interface.nid().net(), describe(interface, detail)?)?;
+    let interfaces = lnet.all_interfaces()?;
+    let nets = interfaces.iter().map(|it| it.nid().net()).try_vec()?;
+    for (_, &net) in nets.iter().enumerate().filter(|(index, net)| !nets[..*index].contains(net)) {
+        let on_net = interfaces.iter().filter(|it| it.nid().net() == net);
+        let rows = on_net.map(|it| describe(it, detail)).try_vec_of_results()?;
+        rows.chunks(INTERFACES_PER_ROW).try_for_each(|rows| add(net, rows))?;
     }
     match wanted {
         Some(net) if answer.messages.is_empty() => Err(refusal!(ENOENT, "there is no net {net}")),
@@ -170,12 +198,23 @@ fn identify(nid: Nid, is_up: bool) -> Result<Row> {
 
 fn describe(interface: &Interface, detail: Detail) -> Result<Row> {
     let mut row = match detail {
+        // The name of its device would leave the choice of the address open.
+        Detail::Backup if interface.nid().is_large() => {
+            let mut row = Row::new(INTERFACE);
+            row.text("nid", &interface.nid()).map(|()| row)?
+        }
         Detail::Backup => Row::new(INTERFACE),
         _ => identify(interface.nid(), interface.is_up())?,
     };
     let (settings, mut devices) = (&interface.settings, Row::new(DEVICES));
     devices.text("0", &settings.device)?;
     row.nest("interfaces", &[devices])?;
+    if matches!(detail, Detail::Verbose | Detail::Full) {
+        row.nest("statistics", &[statistics(interface.traffic.read())?])?;
+    }
+    if detail == Detail::Full {
+        row.nest("health stats", &[describe_health(interface)?])?;
+    }
     if detail != Detail::Brief {
         let mut tunables = Row::new(TUNABLES);
         tunables.unsigned("peer_timeout", settings.peer_timeout.as_secs())?;
@@ -184,5 +223,22 @@ fn describe(interface: &Interface, detail: Detail) -> Result<Row> {
         tunables.unsigned("credits", settings.credits.into())?;
         row.nest("tunables", &[tunables])?;
     }
+    Ok(row)
+}
+
+fn describe_health(interface: &Interface) -> Result<Row> {
+    let mut health = Health::default();
+    for (_, peer) in &interface.lnet.peers.all()? {
+        let state = peer.state.lock();
+        // A peer that no rail reaches says nothing about ours.
+        if state.rails.iter().any(|rail| rail.is_proven()) {
+            let own = state.rails.iter().filter(|rail| rail.ends.local == interface.nid());
+            health = own.fold(health, Health::with);
+        }
+    }
+    let mut row = Row::new(HEALTH);
+    row.unsigned("fatal_error", (!interface.status.has_carrier()).into())?;
+    row.unsigned("health value", health.value())?;
+    row.unsigned("timeouts", health.failures)?;
     Ok(row)
 }

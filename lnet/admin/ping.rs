@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `lnetctl ping` and `lctl ping`.
+//! `lnetctl ping` and `discover`, and `lctl ping`.
 
 use super::{
     table::{Answer, Keys, Kind, Row},
     words::{parse, unexpected, Word, Words},
 };
-use crate::{files::DEFAULT_PING_TIMEOUT, wire::PingInfo, Lnet, Nid};
+use crate::{files::DEFAULT_PING_TIMEOUT, peer::Discovery, wire::PingInfo, Lnet, Nid};
 use libcfs::{
     control::{Message, Refusal},
     prelude::*,
@@ -57,9 +57,17 @@ pub(super) fn run(lnet: &Arc<Lnet>, mut words: Words<'_>) -> Result<Vec<Message>
         return Err(refusal!(EINVAL, "the source {nid} is not a NID of this node"));
     }
     let deadline = now() + timeout;
-    let pings = targets.iter().map(|&nid| Lnet::start_ping(lnet, source, nid)).try_vec()?;
-    let outcomes = pings.into_iter().map(|ping| match ping {
-        Ok(descriptor) => block_on(async move { Lnet::finish_ping(&descriptor, deadline).await }),
+    let pings = targets.iter().map(|&nid| Discovery::start(lnet, source, nid)).try_vec()?;
+    let outcomes = pings.into_iter().zip(&targets).map(|(ping, &nid)| match ping {
+        Ok(mut discovery) => {
+            let lnet = lnet.clone();
+            block_on(async move {
+                match source {
+                    Some(_) => discovery.finish(deadline).await,
+                    None => discovery.finish_on_any_rail(&lnet, nid, deadline).await,
+                }
+            })
+        }
         Err(error) => Ok(Err(error)),
     });
     let (outcomes, mut answer) = (outcomes.try_vec_of_results()?, Answer::default());
@@ -79,7 +87,7 @@ pub(super) fn run(lnet: &Arc<Lnet>, mut words: Words<'_>) -> Result<Vec<Message>
 }
 
 fn reached(target: Nid, info: &PingInfo) -> Result<Row> {
-    let nids = info.interfaces.iter().map(|it| it.nid).filter(|&nid| nid != Nid::LOOPBACK);
+    let nids = info.nids();
     let (mut row, is_multi_rail) = (Row::new(REACHED), info.features & PingInfo::MULTI_RAIL != 0);
     row.text("primary nid", &nids.clone().next().filter(|_| is_multi_rail).unwrap_or(target))?;
     if is_multi_rail {

@@ -102,7 +102,7 @@ pub(super) fn show(lnet: &Lnet, words: Words<'_>, detail: Detail) -> Result<Vec<
             row.signed("hop", spec.hops.map_or(-1, i64::from))?;
             row.unsigned("priority", spec.priority.into())?;
         }
-        if detail == Detail::Verbose {
+        if matches!(detail, Detail::Verbose | Detail::Full) {
             row.text("state", state(is_up))?;
             if let Some(is_single_hop) = is_single_hop {
                 row.text("type", &if is_single_hop { "single-hop" } else { "multi-hop" })?;

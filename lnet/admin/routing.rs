@@ -36,6 +36,8 @@ const STATISTICS: Keys = &[
     ("msgs_alloc", Kind::Unsigned),
     ("msgs_max", Kind::Unsigned),
     ("send_count", Kind::Unsigned),
+    ("resend_count", Kind::Unsigned),
+    ("network_timeout_count", Kind::Unsigned),
     ("recv_count", Kind::Unsigned),
     ("route_count", Kind::Unsigned),
     ("drop_count", Kind::Unsigned),
@@ -83,7 +85,10 @@ pub(super) fn show(lnet: &Lnet) -> Result<Vec<Message>> {
 
 pub(super) fn show_stats(lnet: &Lnet) -> Result<Vec<Message>> {
     let (mut answer, mut row) = (Answer::default(), Row::new(STATISTICS));
-    let mut values = STATISTICS.iter().skip(1).zip(lnet.stats.all());
+    let [in_flight, most, sent, rest @ ..] = lnet.stats.all();
+    let (resent, timeouts) = (lnet.stats.resent.read().0, lnet.stats.timeouts.read().0);
+    let values = [in_flight, most, sent, resent, timeouts].into_iter().chain(rest);
+    let mut values = STATISTICS.iter().skip(1).zip(values);
     values.try_for_each(|(key, value)| row.unsigned(key.0, value))?;
     answer.push(row).map(|()| answer.messages)
 }

@@ -13,7 +13,7 @@ pub fn parse_ip2nets(text: &str, devices: &[Interface]) -> Result<Vec<NetSpec>, 
     let mut specs: Vec<NetSpec> = Vec::new();
     for rule in entries(text) {
         let mut words = split_outside_brackets(rule, char::is_whitespace);
-        let mut spec = NetSpec::parse(words.next().unwrap_or(rule))?;
+        let listed = NetSpec::parse(words.next().unwrap_or(rule))?;
         let mut patterns = words.peekable();
         if patterns.peek().is_none() {
             return Err(Mistake::new(rule, "expected NET[(INTERFACE)] ADDRESS-PATTERN ..."));
@@ -27,16 +27,19 @@ pub fn parse_ip2nets(text: &str, devices: &[Interface]) -> Result<Vec<NetSpec>, 
                 )
             })?;
             let matches = |device: &&Interface| {
-                octets.iter().zip(device.address.octets()).all(|(set, octet)| set.contains(octet))
+                device.ipv4().is_some_and(|address| {
+                    octets.iter().zip(address.octets()).all(|(set, octet)| set.contains(octet))
+                })
             };
             matched = matched.or(devices.iter().find(matches));
         }
-        if let Some(device) =
-            matched.filter(|_| specs.iter().all(|earlier| earlier.net != spec.net))
-        {
+        let is_new = specs.iter().all(|earlier| earlier.net != listed[0].net);
+        let Some(device) = matched.filter(|_| is_new) else { continue };
+        for mut spec in listed {
             // Sites choose other kinds of net by an address of their management network too.
             if spec.device.is_none() && spec.net.kind() == crate::NetType::TCP {
-                spec.device = Some(Text::copy(&device.name)?);
+                (spec.device, spec.address) =
+                    (Some(Text::copy(&device.name)?), Some(device.address));
             }
             specs.push(spec)?;
         }
@@ -85,10 +88,8 @@ mod tests {
 
     fn nets(text: &str, address: &str) -> Result<String, Mistake> {
         let (name, address) = (Text::copy("eth3").unwrap(), address.parse().unwrap());
-        let specs = parse_ip2nets(
-            text,
-            &[Interface { name, address, netmask: address, has_carrier: true }],
-        )?;
+        let specs =
+            parse_ip2nets(text, &[Interface { name, address, prefix_len: 24, has_carrier: true }])?;
         let show =
             |spec: &NetSpec| format!("{}/{}", spec.net, spec.device.as_deref().unwrap_or(""));
         Ok(specs.iter().map(show).collect::<std::vec::Vec<_>>().join(" "))

@@ -65,7 +65,8 @@ fn parse_entry(entry: &str, routes: &mut Vec<RouteSpec>) -> Result<(), Mistake> 
 
 fn parse_gateway(text: &str) -> Result<(Nid, u32), Mistake> {
     let mistake = |reason| Mistake::new(text, reason);
-    let (nid, priority) = text.split_once(':').unwrap_or((text, "0"));
+    let (nid, priority) =
+        super::nodes::split_behind_nid(text, &[':']).map_or((text, "0"), |it| (it.0, it.2));
     let priority = decimal(priority).ok_or_else(|| mistake("a priority is a whole number"))?;
     Ok((nid.parse().map_err(mistake)?, priority))
 }

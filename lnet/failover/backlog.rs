@@ -6,7 +6,7 @@
 //! behind that. Without a word from the router, congestion would look like its death.
 
 use super::OVERDUE;
-use crate::{interface::Interface, Lnet, Nid};
+use crate::{interface::Interface, send::Address, Lnet, Nid};
 use libcfs::{collections::Map, prelude::*, time::sleep};
 
 /// For each such neighbour, since when it has waited, and on how many connections.
@@ -48,6 +48,9 @@ pub(crate) async fn reassure(interface: Arc<Interface>) {
         let is_due =
             |(&nid, &(since, _)): (&Nid, &(_, _))| (now() - since >= OVERDUE / 2).then_some(nid);
         let due = backlog.lock().iter().filter_map(is_due).try_vec().unwrap_or_default();
-        let _ = Lnet::push_doubts_to(&interface.lnet, &due);
+        let Ok(description) = interface.lnet.description(true) else { continue };
+        for nid in due {
+            Lnet::push_one(&interface.lnet, Address::pinned(interface.nid(), nid), &description);
+        }
     }
 }

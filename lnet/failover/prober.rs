@@ -9,7 +9,7 @@
 //! is heard and vouches for its far side, as then it only has a long queue.
 
 use super::{slowness::Slowness, OVERDUE};
-use crate::{peer::Peer, route::Errands, Descriptor, Event, Lnet, Nid};
+use crate::{peer_ni::PeerNi, route::Errands, Descriptor, Event, Lnet, Nid};
 use core::future::pending;
 use libcfs::{
     future::{boxed, first_of, race, Either},
@@ -96,6 +96,7 @@ impl Prober {
         match self.compare(&ping, destination).await {
             Finding::Fails(other) => {
                 self.lnet.change_routes(|table| table.suspect(self.gateway, destination, other));
+                self.lnet.note_loss();
                 self.note_failure();
                 // How late the answer comes tells what to put up with next time.
                 if before(now() + LONGEST_ROUND, answer(&ping)).await.is_ok() {
@@ -112,11 +113,14 @@ impl Prober {
 
     /// Whether something has just come from the destination's net through this router.
     fn has_relayed_lately(&self, destination: Nid) -> bool {
-        self.peer().is_some_and(|peer| now() - peer.last_relayed(destination.net()) < OVERDUE)
+        now() - self.latest(|peer| peer.last_relayed(destination.net())) < OVERDUE
     }
 
-    fn peer(&self) -> Option<Arc<Peer>> {
-        self.lnet.find_peer(self.gateway)
+    /// The latest `moment` on any rail to the router.
+    fn latest(&self, moment: impl Fn(&PeerNi) -> Instant) -> Instant {
+        let mut latest = Instant::default();
+        self.lnet.each_peer_ni(self.gateway, |peer| latest = latest.max(moment(peer)));
+        latest
     }
 
     fn note_failure(&mut self) {
@@ -159,7 +163,7 @@ impl Prober {
         let mut is_first = true;
         while now() < end {
             let (started, _nudge) = (now(), Lnet::start_ping(&self.lnet, None, self.gateway));
-            let is_heard = || self.peer().is_some_and(|peer| peer.last_alive() > started);
+            let is_heard = || self.latest(PeerNi::last_alive) > started;
             let spacing = self.slowness.patience(MIN_PATIENCE, now()) / ROUND_TRIPS;
             for trip in 1..=ROUND_TRIPS {
                 sleep_until(started + spacing * trip).await;

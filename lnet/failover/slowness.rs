@@ -11,7 +11,7 @@ const MAX_PATIENCE: Duration = seconds(16);
 
 /// The longest recent delay that ended well.
 #[derive(Default)]
-pub(super) struct Slowness {
+pub(crate) struct Slowness {
     peak: Duration,
     at: Instant,
 }
@@ -21,14 +21,14 @@ impl Slowness {
         self.peak / (1 << ((now - self.at).as_secs() / HALF_LIFE.as_secs()).min(31))
     }
 
-    pub(super) fn record(&mut self, delay: Duration, now: Instant) {
+    pub(crate) fn record(&mut self, delay: Duration, now: Instant) {
         if delay >= self.get(now) {
             *self = Self { peak: delay.min(MAX_PATIENCE), at: now };
         }
     }
 
     /// Twice that delay, but at least `floor`.
-    pub(super) fn patience(&self, floor: Duration, now: Instant) -> Duration {
+    pub(crate) fn patience(&self, floor: Duration, now: Instant) -> Duration {
         (self.get(now) * 2).min(MAX_PATIENCE).max(floor)
     }
 }

@@ -34,7 +34,7 @@ pub(crate) struct Gateway {
     pub(super) description: Option<PingInfo>,
     /// How often that has been replaced.
     pub(super) revision: u64,
-    /// How often its last connection has ended.
+    /// How often its last connection has ended, or it has told of a loss beyond it.
     pub(super) losses: u32,
     pub(super) errands: Arc<Monitor<Errands>>,
 }
@@ -53,11 +53,24 @@ impl Gateway {
         self.errands.update(|errands| errands.wants_check = true);
     }
 
-    /// Whether it has said `flag` of its interface on `net`.
+    /// Takes a new description, and returns its stamp if that tells of a new loss.
+    pub(super) fn describe(&mut self, info: PingInfo) -> Option<u16> {
+        let stamps =
+            self.description.as_ref().and_then(PingInfo::loss_stamp).zip(info.loss_stamp());
+        (self.is_alive, self.description) = (true, Some(info));
+        self.revision += 1;
+        let (_, stamp) = stamps.filter(|(old, new)| old != new)?;
+        self.losses = self.losses.wrapping_add(1);
+        Some(stamp)
+    }
+
+    /// Whether it has said `flag` of all its interfaces on `net` that are up, or of all if none is.
     pub(super) fn says(&self, net: Net, flag: u32) -> bool {
         let info = self.description.iter().filter(|it| it.features & PingInfo::HAS_DOUBTS != 0);
-        info.flat_map(|info| &info.interfaces)
-            .any(|it| it.nid.net() == net && it.message_size & flag != 0)
+        let on_net = info.flat_map(|info| &info.interfaces).filter(|it| it.nid.net() == net);
+        let best =
+            on_net.max_by_key(|it| (it.status == InterfaceStatus::UP, it.message_size & flag == 0));
+        best.is_some_and(|it| it.message_size & flag != 0)
     }
 
     pub(super) fn can_carry(&self, route: &RouteSpec, avoid_asymmetry: bool) -> bool {
@@ -70,14 +83,13 @@ impl Gateway {
         if !avoid_asymmetry || info.features & PingInfo::HAS_STATUS == 0 {
             return true;
         }
-        let is_up = |interface: &InterfaceStatus| interface.status == InterfaceStatus::UP;
-        let mut real = info.interfaces.iter().filter(|interface| interface.nid != Nid::LOOPBACK);
-        let mut on_net =
-            real.clone().filter(|interface| interface.nid.net() == route.net).peekable();
-        match on_net.peek() {
-            Some(_) => on_net.any(is_up),
-            // The net lies beyond further routers, and any interface might be the way there.
-            None => route.hops != Some(1) && real.all(is_up),
+        let is_up = |net: Net| {
+            info.interfaces.iter().any(|it| it.nid.net() == net && it.status == InterfaceStatus::UP)
+        };
+        match info.nids().any(|nid| nid.net() == route.net) {
+            true => is_up(route.net),
+            // The net lies beyond further routers, and any of its nets might be the way there.
+            false => route.hops != Some(1) && info.nids().all(|nid| is_up(nid.net())),
         }
     }
 }

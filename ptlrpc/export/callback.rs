@@ -49,7 +49,7 @@ impl Export {
         let mut exchange = Exchange::start(rpc, request, &attempt)?;
         let sent = exchange.deadline.sent;
         let answer = boxed_with(|| exchange.finish(promised))?;
-        match race(answer, self.until_disconnected(connection)).await {
+        match race(answer, self.until_moved(connection, attempt.to)).await {
             Either::First(Ok(reply)) => {
                 let mut session = self.session.lock();
                 session.estimates.learn(portal, &reply.message.body, now() - sent, rpc.bounds());
@@ -63,5 +63,10 @@ impl Export {
             Either::First(Err(error)) => Err(error),
             Either::Second(()) => Err(ESTALE),
         }
+    }
+
+    /// Completes when `connection` has ended, or callbacks no longer go to `nid`.
+    async fn until_moved(&self, connection: u32, nid: lnet::Nid) {
+        self.session.wait_until(move |it| !it.is_on(connection) || it.link.client_nid != nid).await;
     }
 }

@@ -151,7 +151,7 @@ impl Import {
             tag: if has_tags { tag } else { 0 },
             last_xid: first_unanswered.map_or(0, |first| first - 1),
             flags,
-            failover: Failover::towards(&status.agreed),
+            failover: Failover::towards_target(&status.agreed),
             ..Attempt::first(status.nid(), xid, timeout)
         }
     }

@@ -22,7 +22,7 @@ use libcfs::{
     prelude::*,
     time::{before, whole_seconds, within},
 };
-use lnet::Nid;
+use lnet::{Lnet, Nid};
 
 /// A round of the NIDs that fails at once must not be repeated at once.
 const MIN_SPACING: Duration = seconds(1);
@@ -69,7 +69,7 @@ impl Import {
                 Ok(_) | Err(EINTR) => failures = 0,
                 // The target is there, and busy with its recovery.
                 Err(EBUSY | EAGAIN) => failures = 0,
-                // That was the router's fault, and the same NID deserves another try.
+                // That was the fault of a router or a rail, and the same NID deserves another try.
                 Err(ENETRESET) => {}
                 Err(error) => {
                     let mut status = self.status.lock();
@@ -99,6 +99,8 @@ impl Import {
                     .await;
         }
         let (request, attempt) = self.plan_connect(failed_rounds)?;
+        // At each connect, as the node may have restarted with other interfaces.
+        Lnet::discover(self.rpc.lnet(), attempt.to);
         let (reply, sent) = self.exchange(&request, &attempt).await?;
         let agreed = reply.status().and_then(|_| reply.message.field::<ConnectData>(0));
         let (body, portal) = (&reply.message.body, request.channel.request_portal);
@@ -147,7 +149,8 @@ impl Import {
         let attempt = Attempt {
             export: status.export,
             connection: status.connection,
-            failover: Failover::towards(&status.agreed),
+            // Of two connects, a target takes the one with the higher number.
+            failover: Failover::Retry,
             ..Attempt::first(status.nid(), self.rpc.new_xid(), timeout)
         };
         Ok((request, attempt))
@@ -187,7 +190,8 @@ impl Import {
                 status.wants_ping |= notice.export == status.export.0;
             } else if instance != status.announced && instance != status.agreed.instance.get() {
                 status.announced = instance;
-                let index = self.spec.nids.iter().position(|&nid| nid == source);
+                let is_source = |&nid: &Nid| self.rpc.lnet().is_same_peer(nid, source);
+                let index = self.spec.nids.iter().position(is_source);
                 if status.lose(status.established) {
                     event!("import.lost target={} cause=restart", self.spec.target.short());
                 }

@@ -26,7 +26,9 @@ impl Import {
             let agreed = &this.status.lock().agreed;
             (agreed.has_extensions(), agreed.is_pingless())
         };
-        let membership = (has_extensions && !is_pingless).then(|| this.rpc.pinger.join(this).ok());
+        // A shared ping has no room for a large NID.
+        let can_share = has_extensions && !this.status.lock().nid().is_large();
+        let membership = (can_share && !is_pingless).then(|| this.rpc.pinger.join(this).ok());
         let (is_member, mut last_ping) = (matches!(membership, Some(Some(_))), Instant::default());
         loop {
             let is_shared = || is_member && this.rpc.pinger.is_active();

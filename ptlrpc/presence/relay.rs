@@ -17,6 +17,7 @@ use libcfs::{
     task::Spawner,
     time::{before, sleep},
 };
+use lnet::Nid;
 use obdclass::Handle;
 
 /// The batches that can be gathered or await their answer at a time.
@@ -57,7 +58,7 @@ impl Relay {
         let (mut heard, mut passed_on) = (Vec::filled(0, pings.len())?, Vec::new());
         for (index, ping) in pings.iter().enumerate() {
             heard[index] = u8::from(this.hear(ping));
-            let is_elsewhere = ping.server != request.destination.raw();
+            let is_elsewhere = !this.rpc.lnet().is_own(Nid::from_raw(ping.server.get()));
             if heard[index] == 0 && is_elsewhere && request.export().is_ok() {
                 passed_on.push((index, Self::pass_on(this, ping, gathering)?))?;
             }

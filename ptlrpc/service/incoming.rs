@@ -62,8 +62,18 @@ impl Incoming {
         let export = rpc.exports.get(body.export()).filter(|export| {
             let mut session = export.session.lock();
             let link = session.link;
-            if is_connect || link.client_nid != source || body.connection.get() > link.number {
+            if is_connect || body.connection.get() > link.number {
                 return false;
+            }
+            if !rpc.lnet().is_same_peer(link.client_nid, source) {
+                // The client also knows the handle, so the word of its other NID will do.
+                if !rpc.lnet().is_same_peer(source, link.client_nid) {
+                    return false;
+                }
+                // LNet has no other rail to the first NID, which may be dead, so callbacks move.
+                rpc.outages.forget(link.client_nid);
+                (session.link.client_nid, session.link.own_nid) = (source, destination);
+                session.notify();
             }
             session.hear(&export.target);
             reply_bits = reply_bits.filter(|_| link.agreed.has_reply_match_bits());

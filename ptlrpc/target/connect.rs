@@ -12,7 +12,7 @@ use crate::{
     Export, Incoming, Ptlrpc, Reason, Response, MAX_CHANGES,
 };
 use libcfs::prelude::*;
-use lnet::Nid;
+use lnet::{Lnet, Nid};
 use obdclass::Handle;
 
 /// Twice the largest cluster that we know of.
@@ -60,6 +60,9 @@ impl Target {
 
         if link.agreed.has_extensions() {
             target.evict_earlier_boots(nid, request.data.incarnation.get());
+        } else {
+            // Lustre's client tells of its NIDs only once, which may have been before our restart.
+            Lnet::discover(rpc.lnet(), nid);
         }
         let mut clients = target.clients.lock();
         let export = match clients.connected.get(&request.client).cloned() {
@@ -93,7 +96,9 @@ impl Target {
 
     pub(crate) fn evict_boots(&self, nid: Nid, incarnations: core::ops::RangeInclusive<u64>) {
         let is_over = |record: &ClientRecord| incarnations.contains(&record.incarnation);
-        if self.evict_node(nid, Reason::NodeDown, is_over) > 0 {
+        let evict = |nid| self.evict_node(nid, Reason::NodeDown, is_over);
+        let primary = Some(self.rpc.lnet().primary_nid(nid)).filter(|&primary| primary != nid);
+        if evict(nid) + primary.map_or(0, evict) > 0 {
             warn!("{}: {nid} has died or rebooted: evicting it", self.name());
         }
     }
@@ -104,7 +109,8 @@ impl Target {
         request: &ConnectRequest,
         link: Link,
     ) -> Result<Arc<Export>> {
-        let (name, client, nid) = (this.name(), request.client, link.client_nid);
+        let (name, client, nid) =
+            (this.name(), request.client, this.rpc.lnet().primary_nid(link.client_nid));
         let earlier = clients.awaited.get(&client).map(|it| it.record);
         let is_expected = earlier.is_some_and(|record| record.absence.is_none());
         if earlier.is_some_and(|record| record.import != request.import) {
@@ -179,7 +185,8 @@ impl Target {
     ) -> Result {
         let mut session = export.session.lock();
         let (old, is_pingless) = (session.record, link.agreed.is_pingless());
-        let record = ClientRecord { nid: link.client_nid, is_pingless, ..old };
+        let nid = self.rpc.lnet().primary_nid(link.client_nid);
+        let record = ClientRecord { nid, is_pingless, ..old };
         let net = link.client_nid.net();
         if session.place.as_ref().is_none_or(|place| place.net != net) && !is_pingless {
             self.roster.update(|roster| {
@@ -193,7 +200,6 @@ impl Target {
             let saved = self.save(&record);
             if record.nid != old.nid {
                 clients.unindex(if saved.is_ok() { &old } else { &record });
-                self.rpc.outages.forget(old.nid);
             }
             saved?;
             (session.record, session.is_recorded) = (record, false);
@@ -202,6 +208,9 @@ impl Target {
         }
         if let Some(place) = session.place.take_if(|_| is_pingless) {
             self.roster.lock().remove(place);
+        }
+        if session.link.client_nid != link.client_nid {
+            self.rpc.outages.forget(session.link.client_nid);
         }
         session.link = link;
         session.notify();

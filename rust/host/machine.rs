@@ -39,6 +39,7 @@ pub(super) struct State {
     pub(super) id: usize,
     pub(super) catalogue: &'static [&'static ModuleInfo],
     pub(super) interfaces: Vec<Ipv4Addr>,
+    pub(super) has_ipv4: Cell<bool>,
     /// Module, parameter and value, as in `/etc/modprobe.d`.
     pub(super) options: RefCell<Vec<(String, String, String)>>,
     pub(super) modules: RefCell<Vec<Loaded>>,
@@ -59,6 +60,7 @@ impl State {
             id,
             catalogue,
             interfaces,
+            has_ipv4: Cell::new(true),
             options: RefCell::default(),
             modules: RefCell::default(),
             parameters: RefCell::default(),
@@ -77,6 +79,10 @@ impl State {
     }
 
     pub(super) fn print(&self, line: String) {
+        // A crash drops the modules' values, which a power cut would leave no time to complain of.
+        if self.is_crashing.get() {
+            return;
+        }
         let mut log = self.log.borrow_mut();
         if log.len() == LOG_LINES {
             log.pop_front();
@@ -187,6 +193,11 @@ impl Machine {
     /// Has reclaim take a clean page, before it is used again, in `percent` of all cases.
     pub fn set_memory_pressure(&self, percent: u8) {
         self.0.memory_pressure.set(percent);
+    }
+
+    /// Leaves its interfaces only their addresses of IPv6.
+    pub fn drop_ipv4(&self) {
+        self.0.has_ipv4.set(false);
     }
 
     /// Limits what each of its interfaces carries, in both directions together.

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     census::{self, Resource},
-    net::{Interface, SocketAddrV4},
+    net::{Interface, IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4},
     payload::{Buffer, Payload},
     prelude::*,
 };
@@ -34,76 +34,114 @@ fn when_ready<T>(
     })
 }
 
-/// The machine's interfaces.
+/// The IPv6 address that an interface has beside `address`, which is its end.
+pub fn ipv6_beside(address: Ipv4Addr) -> Ipv6Addr {
+    Ipv6Addr::from_bits((0xfd00 << 112) | u128::from(address.to_bits()))
+}
+
+/// The simulated network carries IPv6 between the IPv4 addresses, on ports with this bit flipped.
+const IPV6_PORT: u16 = 1 << 15;
+
+fn carrier_of(address: SocketAddr) -> SocketAddrV4 {
+    match address {
+        SocketAddr::V4(address) => address,
+        SocketAddr::V6(address) => {
+            SocketAddrV4::new((address.ip().to_bits() as u32).into(), address.port() ^ IPV6_PORT)
+        }
+    }
+}
+
+/// The addresses of the machine's interfaces.
 pub fn interfaces() -> Result<Vec<Interface>> {
-    let machine = machine::current();
-    let netmask = (u32::MAX << (32 - super::PREFIX_LEN)).into();
-    let describe = |(index, &address)| {
-        let has_carrier = call(|network, _| network.link(address)) != Link::NoCarrier;
-        Ok(Interface { name: text!("eth{index}")?, address, netmask, has_carrier })
-    };
-    machine.interfaces.iter().enumerate().map(describe).try_vec_of_results()
+    let mut found = Vec::new();
+    for (index, &ipv4) in machine::current().interfaces.iter().enumerate() {
+        let has_carrier = call(|network, _| network.link(ipv4)) != Link::NoCarrier;
+        let first = machine::current().has_ipv4.get().then_some((IpAddr::V4(ipv4), 0));
+        for (address, start) in first.into_iter().chain([(ipv6_beside(ipv4).into(), 96)]) {
+            let prefix_len = start + super::PREFIX_LEN as u8;
+            found.push(Interface {
+                name: text!("eth{index}")?,
+                address,
+                prefix_len,
+                has_carrier,
+            })?;
+        }
+    }
+    Ok(found)
 }
 
 /// A listening socket.
 pub struct Listener {
     host: usize,
-    port: u16,
+    carrier: SocketAddrV4,
+    is_ipv6: bool,
 }
 
 #[allow(missing_docs)] // The kernel's twin documents the methods.
 impl Listener {
-    pub fn bind(port: u16, _backlog: u32) -> Result<Self> {
+    pub fn bind(address: SocketAddr, _backlog: u32) -> Result<Self> {
         let host = machine::current().id;
-        call(|network, _| network.listen(host, port))?;
+        let carrier = carrier_of(address);
+        call(|network, _| network.listen(host, carrier))?;
         census::add(Resource::Socket, 1);
-        Ok(Self { host, port })
+        Ok(Self { host, carrier, is_ipv6: address.is_ipv6() })
     }
 
     pub async fn accept(&self) -> Result<Stream> {
-        when_ready(|network, context| network.accept(context, self.host, self.port))
+        when_ready(|network, context| network.accept(context, self.host, self.carrier))
             .await
-            .map(Stream::counted)
+            .map(|id| Stream::counted(id, self.is_ipv6))
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        call(|network, context| network.stop_listening(context, self.host, self.port));
+        call(|network, context| network.stop_listening(context, self.host, self.carrier));
         census::add(Resource::Socket, -1);
     }
 }
 
 /// A TCP connection.
-pub struct Stream(SocketId);
+pub struct Stream {
+    id: SocketId,
+    is_ipv6: bool,
+}
 
 #[allow(missing_docs)] // The kernel's twin documents the methods.
 impl Stream {
-    fn counted(id: SocketId) -> Self {
+    fn counted(id: SocketId, is_ipv6: bool) -> Self {
         census::add(Resource::Socket, 1);
-        Self(id)
+        Self { id, is_ipv6 }
     }
 
-    pub async fn connect(local: SocketAddrV4, remote: SocketAddrV4) -> Result<Self> {
+    pub async fn connect(local: SocketAddr, remote: SocketAddr) -> Result<Self> {
+        if local.is_ipv6() != remote.is_ipv6() {
+            return Err(EINVAL);
+        }
         let host = machine::current().id;
-        let id = call(|network, context| network.connect(context, host, local, remote))?;
-        let stream = Self::counted(id);
+        let [from, to] = [local, remote].map(carrier_of);
+        let id = call(|network, context| network.connect(context, host, from, to))?;
+        let stream = Self::counted(id, local.is_ipv6());
         when_ready(|network, context| network.finish_connect(context, id)).await?;
         Ok(stream)
     }
 
-    pub fn peer_address(&self) -> Result<SocketAddrV4> {
-        call(|network, _| network.peer_address(self.0))
+    pub fn peer_address(&self) -> Result<SocketAddr> {
+        let carrier = call(|network, _| network.peer_address(self.id))?;
+        Ok(match self.is_ipv6 {
+            true => (ipv6_beside(*carrier.ip()), carrier.port() ^ IPV6_PORT).into(),
+            false => carrier.into(),
+        })
     }
 
     pub fn set_patience(&self, patience: Duration) -> Result {
-        call(|network, _| network.set_patience(self.0, patience))
+        call(|network, _| network.set_patience(self.id, patience))
     }
 
     #[inline]
     pub fn read<'a>(&'a self, buffer: &'a mut [u8]) -> impl Future<Output = Result<usize>> + 'a {
         when_ready(move |network, context| {
-            network.read(context, self.0, |unread| {
+            network.read(context, self.id, |unread| {
                 let count = unread.len().min(buffer.len());
                 buffer[..count].copy_from_slice(&unread[..count]);
                 count
@@ -117,7 +155,7 @@ impl Stream {
         bytes: &'a [u8],
         more: bool,
     ) -> impl Future<Output = Result<usize>> + 'a {
-        when_ready(move |network, context| network.write(context, self.0, bytes, more))
+        when_ready(move |network, context| network.write(context, self.id, bytes, more))
     }
 
     #[inline]
@@ -141,19 +179,19 @@ impl Stream {
     /// Offers the unread bytes to `take`, which returns how many it has used and must not use the
     /// network. Returns that number, or 0 at the end of the stream.
     pub fn try_read(&self, take: impl FnOnce(&[u8]) -> usize) -> Result<usize> {
-        call(|network, context| network.read(context, self.0, take))
+        call(|network, context| network.read(context, self.id, take))
     }
 
     /// Sends as much of `bytes` as there is room for.
     #[inline]
     pub fn try_write(&self, bytes: &[u8], more: bool) -> Result<usize> {
-        call(|network, context| network.write(context, self.0, bytes, more))
+        call(|network, context| network.write(context, self.id, bytes, more))
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        call(|network, context| network.close(context, self.0));
+        call(|network, context| network.close(context, self.id));
         census::add(Resource::Socket, -1);
     }
 }

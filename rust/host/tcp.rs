@@ -75,7 +75,7 @@ struct Port {
 struct Host {
     ports: std::ops::Range<usize>,
     sockets: BTreeSet<SocketId>,
-    listeners: HashMap<u16, Backlog>,
+    listeners: HashMap<SocketAddrV4, Backlog>,
 }
 
 #[derive(Default)]
@@ -150,17 +150,22 @@ impl Context<'_> {
 
 /// The system calls. Those that would block fail with `EAGAIN`, and wake the task later.
 impl Network {
-    pub(super) fn listen(&mut self, host: usize, port: u16) -> Result {
+    pub(super) fn listen(&mut self, host: usize, address: SocketAddrV4) -> Result {
         let listeners = &mut self.hosts[host].listeners;
-        if listeners.contains_key(&port) {
+        if listeners.contains_key(&address) {
             return Err(EADDRINUSE);
         }
-        listeners.insert(port, Backlog::default());
+        listeners.insert(address, Backlog::default());
         Ok(())
     }
 
-    pub(super) fn stop_listening(&mut self, context: &mut Context<'_>, host: usize, port: u16) {
-        for id in self.hosts[host].listeners.remove(&port).unwrap_or_default().accepted {
+    pub(super) fn stop_listening(
+        &mut self,
+        context: &mut Context<'_>,
+        host: usize,
+        address: SocketAddrV4,
+    ) {
+        for id in self.hosts[host].listeners.remove(&address).unwrap_or_default().accepted {
             self.close(context, id);
         }
     }
@@ -169,9 +174,9 @@ impl Network {
         &mut self,
         context: &Context<'_>,
         host: usize,
-        port: u16,
+        address: SocketAddrV4,
     ) -> Result<SocketId> {
-        let backlog = self.hosts[host].listeners.get_mut(&port).ok_or(EINVAL)?;
+        let backlog = self.hosts[host].listeners.get_mut(&address).ok_or(EINVAL)?;
         backlog.accepted.pop_front().map_or_else(|| context.wait(&mut backlog.waiter), Ok)
     }
 
@@ -453,11 +458,13 @@ impl Network {
         other: usize,
     ) {
         let remote = self.socket(id).remote;
-        if !self.hosts[other].listeners.contains_key(&remote.port()) {
+        let mut addresses =
+            [remote, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, remote.port())].into_iter();
+        let Some(bound) = addresses.find(|it| self.hosts[other].listeners.contains_key(it)) else {
             return self.fail(context, id, ECONNREFUSED);
-        }
+        };
         let peer = self.open(other, remote, local, Phase::Open { peer: id });
-        let backlog = self.hosts[other].listeners.entry(remote.port()).or_default();
+        let backlog = self.hosts[other].listeners.entry(bound).or_default();
         backlog.accepted.push_back(peer);
         context.wake(&mut backlog.waiter);
         let socket = self.socket(id);

@@ -2,94 +2,25 @@
 
 //! Kernel TCP sockets that never block, in the initial network namespace.
 
+mod devices;
+
+pub use devices::interfaces;
+pub(super) use devices::DeviceWatch;
+
 use super::{bindings, extra, wait::WhenReady};
 use crate::{
     census::{self, Resource},
-    net::{Interface, Ipv4Addr, SocketAddrV4},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     payload::{Buffer, Chunk, Payload},
     prelude::*,
 };
-use core::{ffi::CStr, ptr};
-use kernel::{
-    ffi::{c_int, c_ulong, c_void},
-    types::Opaque,
-};
+use core::ptr;
+use kernel::ffi::c_int;
 
-const ADDRESS_LEN: c_int = size_of::<extra::sockaddr_in>() as c_int;
 const IPPROTO_TCP: c_int = 6;
 const ITER_SOURCE: u32 = 1;
 /// The pages of one call, which are listed on the stack.
 const VECTORS: usize = 32;
-
-/// The machine's interfaces.
-pub fn interfaces() -> Result<Vec<Interface>> {
-    let mut found = Vec::new();
-    // SAFETY: The RTNL keeps the devices, their names and their addresses from changing.
-    unsafe {
-        extra::rtnl_lock();
-        let _unlock = kernel::types::ScopeGuard::new(|| extra::rtnl_unlock());
-        let mut device = extra::first_net_device(&raw mut extra::init_net);
-        while !device.is_null() {
-            if let Some(interface) = describe(device)? {
-                found.push(interface)?;
-            }
-            device = extra::next_net_device(device);
-        }
-    }
-    Ok(found)
-}
-
-/// # Safety
-///
-/// `device` is registered, and the RTNL is held.
-unsafe fn describe(device: *mut extra::net_device) -> Result<Option<Interface>> {
-    // SAFETY: The caller promises it.
-    let (flags, name, inet) =
-        unsafe { ((*device).flags, (*device).name, extra::__in_dev_get_rtnl(device)) };
-    let is_up = flags & extra::net_device_flags_IFF_UP != 0;
-    if !is_up || flags & extra::net_device_flags_IFF_LOOPBACK != 0 || inet.is_null() {
-        return Ok(None);
-    }
-    // SAFETY: The RTNL keeps the list of addresses.
-    let first = unsafe { (*inet).ifa_list.as_ref() };
-    let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
-    let (Some(first), Some(name)) = (first, name) else { return Ok(None) };
-    let address = Ipv4Addr::from(u32::from_be(first.ifa_local));
-    let netmask = Ipv4Addr::from(u32::from_be(first.ifa_mask));
-    // SAFETY: The caller promises that the device is alive.
-    let has_carrier = unsafe { extra::netif_carrier_ok(device) };
-    Ok(Some(Interface { name: Text::copy(name)?, address, netmask, has_carrier }))
-}
-
-/// Announces changes of network devices for as long as it lives.
-pub(super) struct DeviceWatch(Box<Opaque<extra::notifier_block>>);
-
-// SAFETY: Only the notifier chain, which has its own lock, touches the block.
-unsafe impl Send for DeviceWatch {}
-// SAFETY: As above.
-unsafe impl Sync for DeviceWatch {}
-
-impl DeviceWatch {
-    pub(super) fn start() -> Result<Self> {
-        /// Runs under the RTNL, where sleeping is allowed.
-        extern "C" fn notify(_: *mut extra::notifier_block, _: c_ulong, _: *mut c_void) -> c_int {
-            crate::net::announce_interface_change();
-            bindings::NOTIFY_DONE as c_int
-        }
-        let block = extra::notifier_block { notifier_call: Some(notify), ..Default::default() };
-        let block = new_box(Opaque::new(block))?;
-        // SAFETY: The block stays where it is on the heap until `drop` has unregistered it.
-        Error::check(unsafe { extra::register_netdevice_notifier(block.get()) })?;
-        Ok(Self(block))
-    }
-}
-
-impl Drop for DeviceWatch {
-    fn drop(&mut self) {
-        // SAFETY: The block is registered.
-        unsafe { extra::unregister_netdevice_notifier(self.0.get()) };
-    }
-}
 
 /// # Invariants
 ///
@@ -101,12 +32,45 @@ unsafe impl Send for Socket {}
 // SAFETY: As above.
 unsafe impl Sync for Socket {}
 
-fn raw_address(address: SocketAddrV4) -> extra::sockaddr_in {
-    extra::sockaddr_in {
-        sin_family: bindings::AF_INET as u16,
-        sin_port: address.port().to_be(),
-        sin_addr: extra::in_addr { s_addr: address.ip().to_bits().to_be() },
-        ..Default::default()
+/// An address of either family, which both start with.
+#[repr(C)]
+union RawAddress {
+    ipv4: extra::sockaddr_in,
+    ipv6: extra::sockaddr_in6,
+}
+
+const ADDRESS_LEN: c_int = size_of::<RawAddress>() as c_int;
+
+impl RawAddress {
+    fn zeroed() -> Self {
+        Self { ipv6: Default::default() }
+    }
+
+    fn new(address: SocketAddr) -> Self {
+        let mut this = Self::zeroed();
+        match address {
+            SocketAddr::V4(address) => {
+                this.ipv4.sin_family = bindings::AF_INET as u16;
+                this.ipv4.sin_port = address.port().to_be();
+                this.ipv4.sin_addr.s_addr = address.ip().to_bits().to_be();
+            }
+            SocketAddr::V6(address) => {
+                this.ipv6.sin6_family = bindings::AF_INET6 as u16;
+                this.ipv6.sin6_port = address.port().to_be();
+                this.ipv6.sin6_addr.in6_u.u6_addr8 = address.ip().octets();
+            }
+        }
+        this
+    }
+
+    fn decode(&self) -> SocketAddr {
+        // SAFETY: All bytes are initialised, and any are valid for both.
+        let (ipv4, ipv6) = unsafe { (self.ipv4, self.ipv6.sin6_addr.in6_u.u6_addr8) };
+        let port = u16::from_be(ipv4.sin_port);
+        match u32::from(ipv4.sin_family) {
+            bindings::AF_INET6 => (Ipv6Addr::from(ipv6), port).into(),
+            _ => (Ipv4Addr::from(u32::from_be(ipv4.sin_addr.s_addr)), port).into(),
+        }
     }
 }
 
@@ -121,9 +85,11 @@ impl Socket {
         Ok(Self(socket))
     }
 
-    fn bound_to(address: SocketAddrV4) -> Result<Self> {
-        let (family, kind) = (bindings::AF_INET as c_int, bindings::sock_type_SOCK_STREAM as c_int);
-        let mut address = raw_address(address);
+    fn bound_to(address: SocketAddr) -> Result<Self> {
+        let is_ipv6 = address.is_ipv6();
+        let family = if is_ipv6 { bindings::AF_INET6 } else { bindings::AF_INET } as c_int;
+        let kind = bindings::sock_type_SOCK_STREAM as c_int;
+        let mut address = RawAddress::new(address);
         // SAFETY: The initial namespace lives for ever. The socket is ours once it is created, and
         // the length is that of the address.
         unsafe {
@@ -131,6 +97,9 @@ impl Socket {
             let socket =
                 Self::new(|out| bindings::sock_create_kern(net, family, kind, IPPROTO_TCP, out))?;
             extra::sock_set_reuseaddr(socket.sock());
+            if is_ipv6 {
+                Error::check(extra::ip6_sock_set_v6only(socket.sock()))?;
+            }
             // An accepted socket inherits this from its listener.
             extra::tcp_sock_set_nodelay(socket.sock());
             Error::check(bindings::kernel_bind(socket.0, (&raw mut address).cast(), ADDRESS_LEN))?;
@@ -165,9 +134,9 @@ impl Drop for Socket {
 pub struct Listener(Socket);
 
 impl Listener {
-    /// Listens on `port` of every address.
-    pub fn bind(port: u16, backlog: u32) -> Result<Self> {
-        let socket = Socket::bound_to(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, port))?;
+    /// Listens on `address`, or on all of its family if it is unspecified.
+    pub fn bind(address: SocketAddr, backlog: u32) -> Result<Self> {
+        let socket = Socket::bound_to(address)?;
         let backlog = backlog.try_into().unwrap_or(c_int::MAX);
         // SAFETY: The socket is alive.
         Error::check(unsafe { bindings::kernel_listen(socket.0, backlog) })?;
@@ -201,11 +170,11 @@ fn byte_count(status: c_int) -> Result<usize> {
 impl Stream {
     /// Connects from `local` to `remote`. A local port that is taken gives `EADDRINUSE` or
     /// `EADDRNOTAVAIL`.
-    pub async fn connect(local: SocketAddrV4, remote: SocketAddrV4) -> Result<Self> {
+    pub async fn connect(local: SocketAddr, remote: SocketAddr) -> Result<Self> {
         let socket = Socket::bound_to(local)?;
         // Connecting again is how a socket that does not block tells the outcome.
         let connect = |socket: &Socket| {
-            let (mut address, flags) = (raw_address(remote), bindings::O_NONBLOCK as c_int);
+            let (mut address, flags) = (RawAddress::new(remote), bindings::O_NONBLOCK as c_int);
             // SAFETY: The socket is alive, and the length is that of the address.
             match Error::check(unsafe {
                 bindings::kernel_connect(socket.0, (&raw mut address).cast(), ADDRESS_LEN, flags)
@@ -220,14 +189,13 @@ impl Stream {
     }
 
     /// The address of the other end.
-    pub fn peer_address(&self) -> Result<SocketAddrV4> {
-        let mut address = extra::sockaddr_in::default();
-        // SAFETY: The socket is alive, and being IPv4 it writes a `sockaddr_in`.
+    pub fn peer_address(&self) -> Result<SocketAddr> {
+        let mut address = RawAddress::zeroed();
+        // SAFETY: The socket is alive, and there is room for an address of either family.
         Error::check(unsafe {
             bindings::kernel_getpeername(self.0 .0, (&raw mut address).cast())
         })?;
-        let ip = Ipv4Addr::from(u32::from_be(address.sin_addr.s_addr));
-        Ok(SocketAddrV4::new(ip, u16::from_be(address.sin_port)))
+        Ok(address.decode())
     }
 
     /// Makes the connection fail when sent data stays unacknowledged for `patience`.

@@ -10,7 +10,7 @@ pub use queue_pair::QueuePair;
 
 use crate::{Answer, Options};
 use libcfs::{
-    net::{self, Ipv4Addr, SocketAddrV4, Stream},
+    net::{self, Ipv4Addr, SocketAddr, SocketAddrV4, Stream},
     prelude::*,
     time::within,
 };
@@ -45,7 +45,7 @@ pub async fn connect(
 ) -> Result<Answer> {
     let from = SocketAddrV4::new(local, *libcfs::net::PRIVILEGED_PORTS.end());
     let to = SocketAddrV4::new(*remote.ip(), tcp_port(remote.port()));
-    let mut transport = Transport::new(Stream::connect(from, to).await?);
+    let mut transport = Transport::new(Stream::connect(from.into(), to.into()).await?);
     transport.push(Frame::Request(*remote.ip()), private_data);
     match transport.next().await {
         Ok((Frame::Accept, answer)) => {
@@ -65,13 +65,14 @@ pub struct Listener(net::Listener);
 #[allow(missing_docs)] // The kernel's twin documents the methods.
 impl Listener {
     pub fn bind(port: u16, backlog: u16) -> Result<Self> {
-        net::Listener::bind(tcp_port(port), backlog.into()).map(Self)
+        net::Listener::bind((Ipv4Addr::UNSPECIFIED, tcp_port(port)).into(), backlog.into())
+            .map(Self)
     }
 
     pub async fn next_request(&self) -> Request {
         loop {
             let stream = self.0.accept().await.expect("the socket is listening");
-            let Ok(peer) = stream.peer_address() else { continue };
+            let Ok(SocketAddr::V4(peer)) = stream.peer_address() else { continue };
             let mut transport = Transport::new(stream);
             let first = within(REQUEST_PATIENCE, transport.next()).await;
             if let Ok(Ok((Frame::Request(local), private_data))) = first {

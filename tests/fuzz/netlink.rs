@@ -49,6 +49,14 @@ impl Kernel for Damaging<'_> {
     fn parameter(&self, name: &str) -> anyhow::Result<String> {
         Ok(self.0.read(&format!("/sys/module/lnet/parameters/{name}"))?)
     }
+
+    fn set_parameter(&self, name: &str, value: &str) -> anyhow::Result<()> {
+        Ok(self.0.write(&format!("/sys/module/lnet/parameters/{name}"), value).map(drop)?)
+    }
+
+    fn addresses_of(&self, host: &str) -> anyhow::Result<Vec<std::net::IpAddr>> {
+        anyhow::bail!("no command here names a host, such as {host}")
+    }
 }
 
 pub(crate) fn run(input: &[u8]) -> bool {

@@ -10,9 +10,9 @@ use std::{net::Ipv4Addr, path::Path};
 use tune::{input::Text, modprobe::File};
 
 fn takes_ip2nets(text: &str) -> bool {
-    let (address, netmask) = (Ipv4Addr::new(10, 0, 2, 5), Ipv4Addr::new(255, 0, 0, 0));
+    let address = Ipv4Addr::new(10, 0, 2, 5).into();
     let name = libcfs::text!("eth0").unwrap();
-    parse_ip2nets(text, &[Interface { name, address, netmask, has_carrier: true }]).is_ok()
+    parse_ip2nets(text, &[Interface { name, address, prefix_len: 8, has_carrier: true }]).is_ok()
 }
 
 fn takes_modprobe_file(text: &str) -> bool {

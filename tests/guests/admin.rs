@@ -36,7 +36,7 @@ route:
 const PING: &str = "\
 ping:
 - primary nid: 10.0.1.1@tcp1
-  Multi-Rail: false
+  Multi-Rail: true
   peer_ni:
   - nid: 10.0.1.1@tcp1
 ";
@@ -71,7 +71,7 @@ fn lustres_tools_configure_our_modules_and_ping_through_a_router(lab: &Lab) -> R
     same(theirs("lnetctl route show -v")?, ROUTES)?;
     ensure!(theirs("lnetctl net show -v")?.contains("peer_credits: 16\n"));
     same(theirs("lnetctl peer list")?, "peer list:\n-     nid: 10.0.0.11@tcp\n")?;
-    ensure!(theirs("lnetctl global show")?.contains("    retry_count: 0\n"));
+    ensure!(theirs("lnetctl global show")?.contains("    retry_count: 2\n"));
     ensure!(router.run("chroot /peer lnetctl stats show")?.contains("    route_count: 4\n"));
     ensure!(router.run("chroot /peer lnetctl routing show")?.contains("    large: 17\n"));
 
@@ -93,7 +93,7 @@ fn lustres_tools_configure_our_modules_and_ping_through_a_router(lab: &Lab) -> R
     }
 
     let refusal = near.try_run("chroot /peer lnetctl net add --net tcp7 --if eth7")?;
-    ensure!(refusal.is_err_and(|it| it.contains("eth7 is missing, down or without IPv4")));
+    ensure!(refusal.is_err_and(|it| it.contains("eth7 is missing, down or without an address")));
     let rest = near.run(
         "chroot /peer lnetctl route del --net tcp1 --gateway 10.0.0.11@tcp; lnetctl route show
          chroot /peer lnetctl net del --net tcp; lctl list_nids

@@ -19,9 +19,11 @@ mod o2ib;
 mod outages;
 mod packages;
 mod programs;
+mod rails;
 mod rogue;
 mod routed;
 mod soak;
+mod stalls;
 mod tcp;
 mod timings;
 mod unload;
@@ -94,7 +96,9 @@ fn main() {
         tcp::TESTS,
         o2ib::TESTS,
         modify_rpcs::TESTS,
+        rails::TESTS,
         timings::TESTS,
+        stalls::TESTS,
         mount::TESTS,
         lustre_mount::TESTS,
         outages::TESTS,

@@ -25,6 +25,7 @@ mod simulated {
     mod outages;
     mod page;
     mod pings;
+    mod rails;
     mod recovery;
     mod restart;
     mod routing;

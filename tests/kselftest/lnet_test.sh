@@ -25,7 +25,7 @@ test_a_mistake_in_the_routes_is_named_and_nothing_comes_up() {
 test_a_missing_interface_is_named_and_the_others_go_down_again() {
 	modprobe lnet 'networks="tcp(eth0),tcp1(eth7)"'
 	refused 'Network is down' modprobe ptlrpc
-	logged 'tcp1: eth7 is missing, down or without IPv4'
+	logged 'tcp1: eth7 is missing, down or without an IP address'
 	same '' ss -Hltn 'sport = 988'
 }
 

@@ -17,7 +17,7 @@ shows() { lnetctl "${@:2}" | grep -F -- "$1" >/dev/null || fail "lnetctl ${*:2} 
 test_nets_and_routes_come_and_go_and_an_export_restores_them() {
 	refused 'the lnet module is not loaded' lnetctl net show
 	configure
-	refused 'tcp1: eth7 is missing, down or without IPv4' lnetctl net add --net tcp1 --if eth7
+	refused 'tcp1: eth7 is missing, down or without an address' lnetctl net add --net tcp1 --if eth7
 	# More than fits one buffer of a dump.
 	for net in 1 2 3 4; do
 		printf 'route:\n- net: tcp%s\n  gateway: 192.0.2.[2-41]@tcp\n' $net
@@ -32,6 +32,21 @@ test_nets_and_routes_come_and_go_and_an_export_restores_them() {
 	lnetctl import /tmp/lnet.conf
 	same "$(sort /tmp/lnet.conf)" sort <(lnetctl export --backup)
 	shows 'peer_credits: 16' net show -v
+}
+
+test_the_service_puts_the_node_where_its_file_says() {
+	ip link add second type veth peer name third
+	ip address add 198.51.100.1/24 dev second
+	ip link set second up
+	ip link set third up
+	printf 'net:\n- net type: tcp\n  interfaces: [second]\n  tcp bonding: 0\n' >/etc/lnet.conf
+	sed -n 's/^ExecStart=//p' ../../packaging/lnet.service | sed 's|/usr/sbin/||g' | sh -e
+	rm /etc/lnet.conf
+	same 198.51.100.1@tcp lctl list_nids
+	echo '198.51.100.1 this-node' >>/etc/hosts
+	same $'12345-0@lo\n12345-198.51.100.1@tcp' lctl ping this-node@tcp
+	lnetctl lnet unconfigure
+	ip link delete second
 }
 
 test_fault_rules_drop_and_delay_pings() {

@@ -5,7 +5,9 @@
 mod changes;
 mod faults;
 mod import;
+mod peers;
 mod requests;
+mod site_files;
 
 use super::bench::Bench;
 use clap::Parser;
@@ -31,6 +33,15 @@ impl Kernel for Simulated<'_> {
 
     fn parameter(&self, name: &str) -> anyhow::Result<String> {
         Ok(self.0.read(&format!("/sys/module/lnet/parameters/{name}"))?)
+    }
+
+    fn set_parameter(&self, name: &str, value: &str) -> anyhow::Result<()> {
+        Ok(self.0.write(&format!("/sys/module/lnet/parameters/{name}"), value).map(drop)?)
+    }
+
+    fn addresses_of(&self, host: &str) -> anyhow::Result<Vec<std::net::IpAddr>> {
+        anyhow::ensure!(host == "far", "it is not known");
+        Ok(vec!["fd00::a20:1".parse()?, "10.32.0.1".parse()?])
     }
 }
 

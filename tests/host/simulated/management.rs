@@ -30,9 +30,9 @@ fn query(client: &Machine, source: &str) -> Result<String> {
 fn a_client_learns_the_targets_in_order_from_a_log_of_many_chunks_despite_losses() {
     let bench = Bench::new();
     let (server, client) = (server(&bench), client(&bench));
-    let line = |index: u32, between| format!("10.1.0.{index}@tcp{between}{index}@gni:{PARTNER}");
+    let line = |index: u32| format!("10.1.0.{index}@tcp,{index}@gni:{PARTNER}");
     for index in (0..200).rev() {
-        let target = format!("work-OST{index:04x} {}", line(index, ','));
+        let target = format!("work-OST{index:04x} {}", line(index));
         set(&server, "mgs.work-MGS.add_target", &target).unwrap();
     }
     set(&server, "mgs.work-MGS.stripe_count", "3").unwrap();
@@ -40,7 +40,7 @@ fn a_client_learns_the_targets_in_order_from_a_log_of_many_chunks_despite_losses
     drop_rule(&server, "add 1 opcode=LLOG_ORIGIN_HANDLE_NEXT_BLOCK message=reply count=1");
     let mut expected = format!("stripe_count 3\nstripe_size 131072\nwork-MDT0000 0 {SERVER}");
     for index in 0..200 {
-        expected += &format!("\nwork-OST{index:04x} {index} {}", line(index, ':'));
+        expected += &format!("\nwork-OST{index:04x} {index} {}", line(index));
     }
     assert_eq!(query(&client, &format!("{SERVER}:/work")), Ok(expected));
     assert_eq!(get(&server, "mgs.work-MGS.num_exports"), "0");

@@ -231,7 +231,18 @@ fn the_last_good_nid_comes_first_and_a_host_without_the_target_costs_no_wait() {
 /// LU-5569.
 #[test]
 fn a_lost_ast_follows_its_client_to_another_nid_as_soon_as_that_reconnects() {
-    let (bench, nets) = (Bench::new(), ["lnet networks=tcp(eth0),tcp1(eth1)"]);
+    // The write-back, its timeout, and a connect's. The AST's own timeout would be 100 s.
+    assert_eq!(wait_for_an_ast_on_a_dead_link("lnet lnet_peer_discovery_disabled=1"), 5 + 16 + 10);
+}
+
+/// The link dies before the server has been told on it of the client's other NID.
+#[test]
+fn a_lost_ast_follows_its_client_to_another_rail_as_soon_as_that_is_heard() {
+    assert_eq!(wait_for_an_ast_on_a_dead_link("lnet lnet_peer_discovery_disabled=0"), 5);
+}
+
+fn wait_for_an_ast_on_a_dead_link(discovery: &str) -> u64 {
+    let (bench, nets) = (Bench::new(), ["lnet networks=tcp(eth0),tcp1(eth1)", discovery]);
     let server = bench.machine(
         &["10.16.0.1", "10.32.0.1"],
         &[nets[0], "ptlrpc at_min=60", "ptlrpc ldlm_enqueue_min=600"],
@@ -247,7 +258,6 @@ fn a_lost_ast_follows_its_client_to_another_nid_as_soon_as_that_reconnects() {
     holder.0.set_link(0, Link::Silent);
     let started = now();
     assert_eq!(rival.read(0, 1), [1]);
-    // The write-back, its timeout, and a connect's. The AST's own timeout would be 100 s.
-    assert_eq!((now() - started).as_secs(), 5 + 16 + 10);
     assert_eq!(events(&server, "export.evicted"), []);
+    (now() - started).as_secs()
 }

@@ -3,8 +3,8 @@
 //! The commands that concern LNet.
 
 use crate::open_debug_file;
-use anyhow::{anyhow, bail, Context, Result};
-use lnet::Nid;
+use anyhow::{bail, Context, Result};
+use lnetctl::{Linux, NidName};
 use std::io::{self, Write};
 
 const DOWN: &str = "LNet is not up; run `lctl network up`";
@@ -24,7 +24,7 @@ pub(crate) fn list_nids(out: &mut impl Write, with_loopback: bool) -> Result<()>
 
 pub(crate) fn ping(out: &mut impl Write, nid: &str, timeout: u32) -> Result<()> {
     let nid = nid.trim().trim_start_matches("12345-");
-    let nid: Nid = nid.parse().map_err(|reason| anyhow!("{nid:?} is not a NID: {reason}"))?;
+    let nid = nid.parse::<NidName>()?.resolve(&Linux)?;
     let mut file = open_debug_file("lnet", "lnet/ping", true)?;
     match file.write_all(format!("{nid} {timeout}").as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::NetworkDown => bail!(DOWN),

@@ -6,7 +6,7 @@ use crate::yaml::{Node, Value};
 use anyhow::{Context, Result};
 use libcfs::control::{flags, Message, Request};
 use lnet::admin::wire::{attribute, data_type, format, split_attribute, Attributes, FAMILY};
-use std::{collections::BTreeMap, fmt, io};
+use std::{collections::BTreeMap, fmt, io, net::IpAddr};
 
 /// A kernel with the `lnet` module: the running one, or a simulated one.
 pub trait Kernel {
@@ -15,6 +15,12 @@ pub trait Kernel {
 
     /// The value of one of the module's parameters.
     fn parameter(&self, name: &str) -> Result<String>;
+
+    /// Changes one of the module's parameters.
+    fn set_parameter(&self, name: &str, value: &str) -> Result<()>;
+
+    /// What a host's name stands for on that machine.
+    fn addresses_of(&self, host: &str) -> Result<Vec<IpAddr>>;
 }
 
 /// The kernel's no.
@@ -43,6 +49,10 @@ impl fmt::Display for Refused {
 }
 
 impl std::error::Error for Refused {}
+
+pub(crate) fn is_refused_as(error: &anyhow::Error, kind: io::ErrorKind) -> bool {
+    error.downcast_ref().is_some_and(|it: &Refused| it.cause().kind() == kind)
+}
 
 /// The flags of a request that deletes.
 pub(crate) const DELETE: u16 = 0;

@@ -8,19 +8,25 @@ mod configuration;
 mod fault;
 mod import;
 mod kernel;
+mod names;
 mod net;
+mod peer;
 mod ping;
 mod route;
 mod settings;
+mod socket;
+mod startup;
 mod yaml;
 
 pub use kernel::{attributes, text_of, Kernel, Refused};
+pub use names::NidName;
+pub use socket::Linux;
 
-use anyhow::{anyhow, Context, Result};
+use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
-use kernel::{Detail, DELETE};
+use kernel::Detail;
 use libcfs::control::flags;
-use lnet::{admin::wire::command, config::Mistake, Net, Nid};
+use lnet::admin::wire::command;
 use std::{fs, io::Write, path::PathBuf};
 use yaml::Node;
 
@@ -40,18 +46,20 @@ pub struct Command {
 enum Subject {
     /// Bring LNet up or down
     #[command(subcommand)]
-    Lnet(Lnet),
+    Lnet(startup::Command),
     /// Add, delete and show local nets
     #[command(subcommand)]
     Net(net::Command),
     /// Add, delete and show routes to remote nets
     #[command(subcommand)]
     Route(route::Command),
-    /// Show the neighbours
+    /// Add, delete and show other nodes
     #[command(subcommand)]
-    Peer(Peer),
+    Peer(peer::Command),
     /// Ask nodes for their NIDs
     Ping(ping::Command),
+    /// Learn now which NIDs nodes have
+    Discover(ping::Discover),
     /// Show or reset the counts of messages
     #[command(subcommand)]
     Stats(Stats),
@@ -76,32 +84,6 @@ enum Subject {
     /// Drop or delay arriving messages
     #[command(subcommand)]
     Fault(fault::Command),
-}
-
-#[derive(Subcommand)]
-enum Lnet {
-    /// Bring LNet up
-    Configure {
-        /// With the nets and routes of the module's parameters
-        #[arg(short, long)]
-        all: bool,
-    },
-    /// Bring LNet down, with all its nets and routes
-    Unconfigure,
-}
-
-#[derive(Subcommand)]
-enum Peer {
-    /// Show their state
-    Show {
-        /// Only this one
-        #[arg(short, long, value_parser = parse_nid)]
-        nid: Option<Nid>,
-        #[command(flatten)]
-        verbosity: Verbosity,
-    },
-    /// List their NIDs
-    List,
 }
 
 #[derive(Subcommand)]
@@ -131,28 +113,6 @@ impl Verbosity {
     }
 }
 
-fn parse_net(text: &str) -> Result<Net> {
-    text.trim().parse().map_err(|reason| anyhow!("{text:?} is not a net: {reason}"))
-}
-
-fn parse_nid(text: &str) -> Result<Nid> {
-    text.trim().parse().map_err(|reason| anyhow!("{text:?} is not a NID: {reason}"))
-}
-
-/// The NIDs of a list such as `10.0.0.[1-3]@tcp,10.0.0.9@tcp`.
-fn parse_nids(list: &str) -> Result<Vec<Nid>> {
-    let words = lnet::config::expand(list).map_err(|mistake| match mistake {
-        Mistake::In(text, reason) => anyhow!("{text:?} is refused: {reason}"),
-        Mistake::Failed(error) => error.into(),
-    })?;
-    let (mut nids, mut seen) = (Vec::new(), std::collections::BTreeSet::new());
-    for word in words.iter().flat_map(|word| word.split([',', ' '])).filter(|it| !it.is_empty()) {
-        nids.extend(Some(parse_nid(word)?).filter(|&nid| seen.insert(nid)));
-    }
-    anyhow::ensure!(!nids.is_empty(), "{list:?} names no NID");
-    Ok(nids)
-}
-
 impl Command {
     /// Carries it out. Results go to `out`, and remarks to `notes`.
     pub fn run(
@@ -165,14 +125,12 @@ impl Command {
         let change =
             |command, flags| kernel.change(command, flags, &nothing).map(|()| String::new());
         let text = match self.subject {
-            Subject::Lnet(Lnet::Configure { all }) => {
-                change(command::CONFIGURE, flags::CREATE | if all { 0 } else { flags::EXCLUSIVE })?
-            }
-            Subject::Lnet(Lnet::Unconfigure) => change(command::CONFIGURE, DELETE)?,
+            Subject::Lnet(command) => return command.run(kernel, notes),
             Subject::Net(command) => command.run(kernel)?.render(WIDE),
             Subject::Route(command) => command.run(kernel)?.render(WIDE),
             Subject::Peer(command) => command.run(kernel)?.render(WIDE),
             Subject::Ping(command) => return command.run(kernel, out),
+            Subject::Discover(command) => return command.run(kernel, out),
             Subject::Stats(Stats::Show) => {
                 kernel.dump(command::STATS, Detail::Level(0), &nothing)?.render(NARROW)
             }
@@ -189,18 +147,6 @@ impl Command {
             Subject::Fault(command) => command.run(kernel)?.render(WIDE),
         };
         Ok(out.write_all(text.as_bytes())?)
-    }
-}
-
-impl Peer {
-    fn run(self, kernel: &dyn Kernel) -> Result<Node> {
-        if let Self::Show { nid, verbosity } = self {
-            let filter = Node::list([Node::map().with_some("primary nid", nid)]);
-            return kernel.dump(command::PEERS, verbosity.detail(), &filter);
-        }
-        let peers = kernel.dump(command::PEERS, Detail::Level(0), &Node::map())?;
-        let nid = |peer: &Node| Node::map().with_some("nid", peer.text_of("primary nid"));
-        Ok(Node::map().with("peer list", Node::list(peers.items_of("peer").iter().map(nid))))
     }
 }
 

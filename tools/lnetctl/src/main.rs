@@ -4,14 +4,12 @@
 
 #![forbid(unsafe_code)]
 
-mod socket;
-
-use lnetctl::Command;
+use lnetctl::{Command, Linux};
 use std::{io, process::ExitCode};
 
 fn main() -> ExitCode {
     let (mut out, mut notes) = (io::stdout().lock(), io::stderr());
-    let Err(error) = manual::parse::<Command>().run(&socket::Linux, &mut out, &mut notes) else {
+    let Err(error) = manual::parse::<Command>().run(&Linux, &mut out, &mut notes) else {
         return ExitCode::SUCCESS;
     };
     let is_broken_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;

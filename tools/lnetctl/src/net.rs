@@ -2,7 +2,12 @@
 
 //! `lnetctl net`.
 
-use crate::{kernel::DELETE, parse_net, parse_nid, yaml::Node, Kernel, Verbosity};
+use crate::{
+    kernel::DELETE,
+    names::{parse_interfaces, parse_net, resolve_some, NidName},
+    yaml::Node,
+    Kernel, Verbosity,
+};
 use anyhow::{ensure, Result};
 use clap::{Args, Subcommand};
 use libcfs::control::flags;
@@ -10,9 +15,9 @@ use lnet::{admin::wire::command::NETS, Net, Nid};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Add a net
+    /// Add interfaces to a net
     Add(Add),
-    /// Delete a net, and the routes through gateways on it
+    /// Delete interfaces, or a whole net and the routes through gateways on it
     Del {
         #[command(flatten)]
         which: Which,
@@ -32,12 +37,12 @@ pub(crate) struct Which {
     /// The net, such as tcp1
     #[arg(short, long, value_parser = parse_net)]
     net: Option<Net>,
-    /// Its interface, such as eth0
+    /// Its interfaces, such as eth0,eth1
     #[arg(short, long = "if", value_name = "INTERFACE")]
     interface: Option<String>,
     /// Its NID, instead of both
-    #[arg(long, value_parser = parse_nid)]
-    nid: Option<Nid>,
+    #[arg(long)]
+    nid: Option<NidName>,
 }
 
 #[derive(Args)]
@@ -68,13 +73,14 @@ pub(crate) struct Add {
 }
 
 impl Which {
-    fn describe(&self) -> Result<Node> {
-        let net = self.net.or(self.nid.map(Nid::net));
+    fn describe(&self, kernel: &dyn Kernel) -> Result<Node> {
+        let nid = resolve_some(kernel, self.nid.as_ref())?;
+        let net = self.net.or(nid.map(Nid::net));
         ensure!(net.is_some(), "name the net with --net or --nid");
-        let interface = self.interface.as_deref().map(str::trim);
-        ensure!(interface.is_none_or(|it| !it.contains(',')), "a net can have only one interface");
-        let node = Node::map().with_some("net type", net).with_some("nid", self.nid);
-        Ok(node.with("interfaces", Node::map().with_some("0", interface)))
+        let names = self.interface.as_deref().map(parse_interfaces);
+        ensure!(names.as_ref().is_none_or(|it| !it.is_empty()), "--if names no interface");
+        let node = Node::map().with_some("net type", net).with_some("nid", nid);
+        Ok(node.with("interfaces", Node::numbered(names.iter().flatten())))
     }
 }
 
@@ -85,11 +91,11 @@ impl Command {
                 let filter = Node::list([Node::map().with_some("net type", net)]);
                 return kernel.dump(NETS, verbosity.detail(), &filter);
             }
-            Self::Del { which } => (DELETE, which.describe()?),
+            Self::Del { which } => (DELETE, which.describe(kernel)?),
             Self::Add(add) => {
                 let net = match add.ip2net {
                     Some(rules) => Node::map().with("ip2net", Node::scalar(rules)),
-                    None => add.which.describe()?,
+                    None => add.which.describe(kernel)?,
                 };
                 let tunables = Node::map()
                     .with_some("peer_timeout", add.peer_timeout)

@@ -4,7 +4,7 @@
 
 use crate::{
     kernel::{Detail, DELETE},
-    parse_net, parse_nids,
+    names::{parse_net, parse_nids},
     yaml::Node,
     Kernel,
 };
@@ -43,16 +43,21 @@ pub(crate) struct Routes {
     /// The lowest wins
     #[arg(short, long)]
     priority: Option<u32>,
+    /// Has no effect, as a router is either used in full or not at all
+    #[arg(short = 's', long = "health_sensitivity", value_name = "VALUE")]
+    _sensitivity: Option<u32>,
 }
 
 impl Routes {
-    fn describe(&self) -> Result<Node> {
+    fn describe(&self, kernel: &dyn Kernel) -> Result<Node> {
         let route = |gateway| {
             let route = Node::map().with_some("net", self.net).with_some("gateway", gateway);
             route.with_some("hop", self.hop).with_some("priority", self.priority)
         };
         Ok(match &self.gateway {
-            Some(gateways) => Node::list(parse_nids(gateways)?.into_iter().map(Some).map(route)),
+            Some(gateways) => {
+                Node::list(parse_nids(kernel, gateways)?.into_iter().map(Some).map(route))
+            }
             None => Node::list([route(None)]),
         })
     }
@@ -62,12 +67,16 @@ impl Command {
     pub(crate) fn run(self, kernel: &dyn Kernel) -> Result<Node> {
         let (flags, routes) = match self {
             Self::Show { routes, verbose } => {
-                return kernel.dump(ROUTES, Detail::Level(verbose.into()), &routes.describe()?);
+                return kernel.dump(
+                    ROUTES,
+                    Detail::Level(verbose.into()),
+                    &routes.describe(kernel)?,
+                );
             }
             Self::Add(routes) => (flags::CREATE, routes),
             Self::Del(routes) => (DELETE, routes),
         };
         ensure!(routes.net.is_some() && routes.gateway.is_some(), "give --net and --gateway");
-        kernel.change(ROUTES, flags, &routes.describe()?).map(|()| Node::map())
+        kernel.change(ROUTES, flags, &routes.describe(kernel)?).map(|()| Node::map())
     }
 }

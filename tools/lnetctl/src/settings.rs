@@ -10,26 +10,46 @@ use lnet::admin::wire::command::{BUFFERS, ROUTING};
 
 pub(crate) const POOLS: [&str; 3] = ["tiny", "small", "large"];
 
-/// Lustre's global settings. Those that have a meaning here come with their parameter.
-const GLOBALS: [(&str, Option<&str>); 13] = [
-    ("numa_range", None),
-    ("max_interfaces", Some("lnet_interfaces_max")),
-    ("discovery", Some("lnet_peer_discovery_disabled")),
-    ("drop_asym_route", Some("lnet_drop_asym_route")),
-    ("retry_count", Some("lnet_retry_count")),
-    ("transaction_timeout", None),
-    ("health_sensitivity", Some("lnet_health_sensitivity")),
-    ("recovery_interval", None),
-    ("router_sensitivity", Some("router_sensitivity_percentage")),
-    ("lnd_timeout", None),
-    ("response_tracking", None),
-    ("recovery_limit", None),
-    ("max_recovery_ping_interval", None),
+/// What stands behind one of Lustre's global settings.
+#[derive(Clone, Copy)]
+enum Global {
+    /// A parameter, and the most that it may be set to.
+    Parameter(&'static str, u32),
+    /// A parameter that is 0 when the setting is on.
+    Opposite(&'static str),
+    /// A parameter that has only one value.
+    Fixed(&'static str),
+    Absent,
+}
+
+const GLOBALS: [(&str, Global); 13] = [
+    ("numa_range", Global::Absent),
+    ("max_interfaces", Global::Fixed("lnet_interfaces_max")),
+    ("discovery", Global::Opposite("lnet_peer_discovery_disabled")),
+    ("drop_asym_route", Global::Fixed("lnet_drop_asym_route")),
+    ("retry_count", Global::Parameter("lnet_retry_count", u32::MAX)),
+    ("transaction_timeout", Global::Parameter("lnet_transaction_timeout", u32::MAX)),
+    ("health_sensitivity", Global::Parameter("lnet_health_sensitivity", 1000)),
+    ("recovery_interval", Global::Parameter("lnet_recovery_interval", u32::MAX)),
+    ("router_sensitivity", Global::Fixed("router_sensitivity_percentage")),
+    ("lnd_timeout", Global::Absent),
+    ("response_tracking", Global::Fixed("lnet_response_tracking")),
+    ("recovery_limit", Global::Parameter("lnet_recovery_limit", u32::MAX)),
+    ("max_recovery_ping_interval", Global::Parameter("lnet_max_recovery_ping_interval", u32::MAX)),
 ];
+
+/// What it takes to give a global setting a value.
+pub(crate) enum Change {
+    /// Writing that to this parameter.
+    Write(&'static str, u32),
+    Nothing,
+    /// It cannot be done, for this reason.
+    Impossible(String),
+}
 
 #[derive(Args)]
 pub(crate) struct Set {
-    /// routing, tiny_buffers, small_buffers or large_buffers
+    /// routing, tiny_buffers, small_buffers, large_buffers, or a name from `global show`
     name: String,
     /// For routing 0 or 1; for buffers a count, or 0 for the default
     value: u32,
@@ -40,7 +60,13 @@ impl Set {
         let (command, key) = match self.name.strip_suffix("_buffers") {
             Some(pool) if POOLS.contains(&pool) => (BUFFERS, pool),
             _ if self.name == "routing" => (ROUTING, "enable"),
-            _ if is_global(&self.name) => return check_global(kernel, &self.name, self.value),
+            _ if is_global(&self.name) => {
+                return match plan_global(kernel, &self.name, self.value)? {
+                    Change::Write(name, value) => kernel.set_parameter(name, &value.to_string()),
+                    Change::Nothing => Ok(()),
+                    Change::Impossible(reason) => bail!(reason),
+                };
+            }
             _ => bail!("there is no setting {:?}; see lnetctl set --help", self.name),
         };
         kernel.change(command, flags::CREATE, &Node::map().with(key, Node::scalar(self.value)))
@@ -51,25 +77,39 @@ pub(crate) fn is_global(name: &str) -> bool {
     GLOBALS.iter().any(|global| global.0 == name)
 }
 
-/// Succeeds if the global setting `name` is `wanted`. None can be changed.
-pub(crate) fn check_global(kernel: &dyn Kernel, name: &str, wanted: u32) -> Result<()> {
-    let document = global(kernel)?;
-    match document.get("global").and_then(|settings| settings.text_of(name)) {
-        Some(value) => {
-            ensure!(value == wanted.to_string(), "{name} is always {value} in this LNet")
-        }
-        None => ensure!(wanted == 0, "this LNet has no {name}"),
+impl Global {
+    fn value(self, kernel: &dyn Kernel) -> Result<Option<u32>> {
+        let read = |name| Ok::<u32, anyhow::Error>(kernel.parameter(name)?.trim().parse()?);
+        Ok(match self {
+            Self::Parameter(name, _) | Self::Fixed(name) => Some(read(name)?),
+            Self::Opposite(name) => Some((read(name)? == 0).into()),
+            Self::Absent => None,
+        })
     }
-    Ok(())
+}
+
+pub(crate) fn plan_global(kernel: &dyn Kernel, name: &str, wanted: u32) -> Result<Change> {
+    let global = GLOBALS.iter().find(|it| it.0 == name).map_or(Global::Absent, |it| it.1);
+    let value = global.value(kernel)?;
+    Ok(match (global, value) {
+        _ if value.unwrap_or(0) == wanted => Change::Nothing,
+        (Global::Parameter(parameter, most), _) => {
+            ensure!(wanted <= most, "{name} {wanted} is refused; expected 0 to {most}");
+            Change::Write(parameter, wanted)
+        }
+        (Global::Opposite(parameter), _) => {
+            ensure!(wanted <= 1, "{name} {wanted} is refused; expected 0 or 1");
+            Change::Write(parameter, 1 - wanted)
+        }
+        (_, Some(value)) => Change::Impossible(format!("{name} is always {value} in this LNet")),
+        (_, None) => Change::Impossible(format!("this LNet has no {name}")),
+    })
 }
 
 pub(crate) fn global(kernel: &dyn Kernel) -> Result<Node> {
     let mut settings = Node::map();
-    for (name, parameter) in GLOBALS {
-        let Some(parameter) = parameter else { continue };
-        let value: u32 = kernel.parameter(parameter)?.trim().parse()?;
-        let value = if parameter.ends_with("_disabled") { u32::from(value == 0) } else { value };
-        settings = settings.with(name, Node::scalar(value));
+    for (name, global) in GLOBALS {
+        settings = settings.with_some(name, global.value(kernel)?);
     }
     Ok(Node::map().with("global", settings))
 }

@@ -2,12 +2,17 @@
 
 //! The running kernel, through a generic netlink socket.
 
+use crate::{attributes, text_of, Kernel, Refused};
 use anyhow::{bail, Context, Result};
 use libcfs::control::{Message, Request};
 use lnet::admin::wire::{Attributes, FAMILY};
-use lnetctl::{attributes, text_of, Kernel, Refused};
 use netlink_sys::{protocols::NETLINK_GENERIC, Socket};
-use std::{fs, io};
+use std::{
+    fs, io,
+    net::{IpAddr, ToSocketAddrs},
+};
+
+const PARAMETERS: &str = "/sys/module/lnet/parameters";
 
 const HEADER_LEN: usize = 16;
 const GENERIC_HEADER_LEN: usize = 4;
@@ -22,7 +27,8 @@ const GET_FAMILY: u8 = 3;
 const FAMILY_ID: u16 = 1;
 const FAMILY_NAME: u16 = 2;
 
-pub(crate) struct Linux;
+/// The kernel that this program runs on.
+pub struct Linux;
 
 impl Kernel for Linux {
     fn request(&self, request: Request<'_>) -> Result<Vec<Message>> {
@@ -33,8 +39,17 @@ impl Kernel for Linux {
     }
 
     fn parameter(&self, name: &str) -> Result<String> {
-        let path = format!("/sys/module/lnet/parameters/{name}");
+        let path = format!("{PARAMETERS}/{name}");
         fs::read_to_string(&path).with_context(|| format!("cannot read {path}; is lnet loaded?"))
+    }
+
+    fn set_parameter(&self, name: &str, value: &str) -> Result<()> {
+        let path = format!("{PARAMETERS}/{name}");
+        fs::write(&path, value).with_context(|| format!("cannot write {value} to {path}"))
+    }
+
+    fn addresses_of(&self, host: &str) -> Result<Vec<IpAddr>> {
+        Ok((host, 0).to_socket_addrs()?.map(|it| it.ip()).collect())
     }
 }
 

@@ -31,6 +31,13 @@ impl Node {
         Self { value: Value::Sequence(items.into_iter().collect()), line: 0 }
     }
 
+    /// A mapping whose keys are 0, 1 and so on.
+    pub(crate) fn numbered(values: impl IntoIterator<Item = impl fmt::Display>) -> Self {
+        let pairs =
+            (0..).zip(values).map(|(key, it): (u32, _)| (key.to_string(), Self::scalar(it)));
+        Self { value: Value::Mapping(pairs.collect()), line: 0 }
+    }
+
     /// An empty mapping.
     pub(crate) fn map() -> Self {
         Self { value: Value::Mapping(Vec::new()), line: 0 }
@@ -97,7 +104,9 @@ impl Node {
             *out += &format!("{:indent$}{key}:", if index == 0 { lead } else { "" });
             match node.text() {
                 None | Some("") => *out += "\n",
-                Some(text) if text.contains(": ") => *out += &format!(" '{text}'\n"),
+                Some(text) if text.contains(": ") || text.starts_with(':') => {
+                    *out += &format!(" '{text}'\n")
+                }
                 Some(text) => *out += &format!(" {text}\n"),
             }
             node.render_pairs(out, "", indent + step, step);

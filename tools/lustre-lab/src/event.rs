@@ -103,6 +103,11 @@ pub enum What {
         gateway: String,
         is_suspect: bool,
     },
+    Rail {
+        local: String,
+        remote: String,
+        is_up: bool,
+    },
     RpcResent,
     Interface {
         nid: String,
@@ -185,6 +190,7 @@ pub enum What {
     Thawed,
     /// The lab has broken one of the node's links, for this fault.
     LinkDown(usize),
+    Stopped(usize),
     /// The lab has told the node that the fabric is quiesced, for this fault.
     Quiesced(usize),
     /// The lab has made the node slow, for this fault.

@@ -4,6 +4,7 @@
 
 pub mod agent;
 
+mod addresses;
 mod cable;
 mod command;
 mod drive;
@@ -12,6 +13,7 @@ mod image;
 mod lustre_log;
 mod lustre_target;
 mod memory;
+mod pace;
 mod pcap;
 mod rig;
 mod switch;
@@ -27,7 +29,7 @@ use crate::{
     cluster::{Cluster, Order, Outcome, EVENTS},
     event::{parse_journal, ClockOffset, Event},
     scenario::ScenarioError,
-    topology::{NodeId, Role, Topology, PROGRAM_FILE_SYSTEM},
+    topology::{NodeId, Port, Role, Topology, PROGRAM_FILE_SYSTEM},
 };
 use agent::Request;
 use anyhow::{ensure, Context, Result};
@@ -77,10 +79,6 @@ impl<'a> Guests<'a> {
         let count = topology.all_nodes().len();
         let too_many = format!("{count} nodes are too many for QEMU; the limit is {MAX_GUESTS}");
         ensure!(count <= MAX_GUESTS, ScenarioError::new("count", too_many));
-        ensure!(
-            topology.groups.iter().all(|group| group.bandwidth.is_none()),
-            ScenarioError::new("bandwidth", "it works only in the simulator")
-        );
         let peer = match topology.all_nodes().any(|node| topology.runs_lustre(node)) {
             true => Image::find_peer()?,
             false => None,
@@ -167,7 +165,10 @@ impl Cluster for Guests<'_> {
 
     fn power_on(&mut self, node: NodeId) -> Result<()> {
         let ports = self.topology.ports(node);
-        let nics = (0..).zip(&ports).map(|(index, port)| self.switch.plug(node, index, port.wire));
+        let bandwidth = self.topology.group(self.topology.role(node).0).bandwidth;
+        let nics = (0..)
+            .zip(&ports)
+            .map(|(index, port)| self.switch.plug(node, index, port.wire, bandwidth));
         let nics = nics.collect::<Result<_>>()?;
         let peer = self.peer.as_ref().filter(|_| self.topology.runs_lustre(node));
         let guest = Guest::boot(
@@ -189,8 +190,7 @@ impl Cluster for Guests<'_> {
 
         let node = self.node(id)?;
         if !node.is_configured && node.guest.has_booted()? {
-            let prefix = libcfs::host::PREFIX_LEN;
-            let addresses = ports.iter().map(|port| format!("{}/{prefix}", port.address)).collect();
+            let addresses = ports.iter().map(Port::with_prefix).collect();
             node.guest.configure(name, addresses, options)?;
             for (index, _) in (0..).zip(&ports).filter(|(_, port)| port.net.kind() == NetType::O2IB)
             {

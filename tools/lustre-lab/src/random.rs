@@ -18,9 +18,10 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 /// The text of the scenario for `seed`.
 pub fn scenario(seed: u64) -> String {
     let random = &mut Rng::with_seed(seed);
+    let mut shape = Shape::new(seed);
     let counts = [
         ("client", random.usize(1..=6)),
-        ("router", random.usize(0..=3)),
+        ("router", random.usize(0..=3) * shape.tiers),
         ("server", random.usize(1..=2)),
     ];
     let interval = pick(random, &[2, 10, 60]);
@@ -54,10 +55,19 @@ pub fn scenario(seed: u64) -> String {
         format!("# Run with: lustre-lab sim FILE --seed {seed}\nduration = {DURATION}\n");
     let client_net = pick(random, &["tcp1", "gni", "o2ib1"]);
     let server_net = if routers > 0 { pick(random, &["tcp", "o2ib"]) } else { client_net };
-    text += &format!("\n[clients]\ncount = {clients}\nnet = \"{client_net}\"\n{both}]\n");
+    let [client_rails, router_rails, server_rails] = shape.rails;
+    let nets = [client_net, "tcp9", server_net];
+    let nets = if shape.tiers == 2 { &nets[..] } else { &[client_net, server_net] };
+    if nets.iter().all(|net| net.starts_with("tcp")) && shape.random.u8(..4) == 0 {
+        text += "ipv6 = true\n";
+    }
+    text += &format!(
+        "\n[clients]\ncount = {clients}\nnet = \"{client_net}\"\nrails = {client_rails}\n{both}]\n"
+    );
     if routers > 0 {
         let health = format!("\"kgnilnd peer_health={}\"", random.u8(..2));
-        text += &format!("\n[routers]\ncount = {routers}\noptions = [{lnet}, {health}]\n");
+        text += &format!("\n[routers]\ncount = {routers}\nrails = {router_rails}\noptions = [{lnet}, {health}]\n");
+        text += &format!("between = {:?}\n", &nets[1..nets.len() - 1]);
     }
     let contention = [
         ("contended_locks", pick(random, &[1, 2, 16])),
@@ -66,7 +76,7 @@ pub fn scenario(seed: u64) -> String {
     .map(|(name, value)| format!(", \"ldlm.namespaces.*.{name}={value}\""))
     .concat();
     text +=
-        &format!("\n[servers]\ncount = {servers}\nnet = \"{server_net}\"\n{both}{contention}]\n");
+        &format!("\n[servers]\ncount = {servers}\nnet = \"{server_net}\"\nrails = {server_rails}\n{both}{contention}]\n");
     let kind = pick(
         random,
         &[
@@ -95,17 +105,67 @@ pub fn scenario(seed: u64) -> String {
     if kind == Kind::FileMix {
         text += &format!("sharers = {}\n", pick(random, &[1, 2, 6]));
     }
-    (0..random.usize(1..=6))
-        .for_each(|_| text += &fault(random, &counts, [client_net, server_net]));
-    text
+    (0..random.usize(1..=6)).for_each(|_| text += &fault(random, &counts, nets));
+    text + &shape.faults(&counts, nets)
 }
 
-fn fault(random: &mut Rng, counts: &[(&str, usize)], nets: [&str; 2]) -> String {
+/// Rails and tiers. They have random numbers of their own, and half of the seeds go without.
+struct Shape {
+    random: Rng,
+    /// For clients, routers and servers.
+    rails: [usize; 3],
+    tiers: usize,
+}
+
+impl Shape {
+    fn new(seed: u64) -> Self {
+        let mut random = Rng::with_seed(!seed);
+        if random.bool() {
+            return Self { random, rails: [1; 3], tiers: 1 };
+        }
+        let rails = [(); 3].map(|()| pick(&mut random, &[1, 1, 2, 2, 2, 3]));
+        Self { rails, tiers: pick(&mut random, &[1, 1, 2]), random }
+    }
+
+    /// Failures of single interfaces, and planned stops.
+    fn faults(&mut self, counts: &[(&str, usize)], nets: &[&str]) -> String {
+        let (random, mut text) = (&mut self.random, String::new());
+        for (&(role, count), rails) in counts.iter().zip(self.rails).filter(|it| it.0 .1 > 0) {
+            for _ in 0..random.usize(..=(rails - 1) * 2) {
+                text += &(timing(random) + &link_down(random, role, count, nets));
+                text += &format!("rail = {}\n", random.usize(..rails));
+            }
+            if role == "router" && random.u8(..4) == 0 {
+                text += &timing(random);
+                text += &format!("kind = \"stop\"\nnode = \"router{}\"\n", random.usize(..count));
+            }
+        }
+        text
+    }
+}
+
+fn timing(random: &mut Rng) -> String {
     let mut text =
         format!("\n[[fault]]\nat = {}\n", f64::from(random.u32(..DURATION * 1000)) / 1000.0);
     if random.u8(..4) > 0 {
         text += &format!("for = {}\n", pick(random, &[1, 5, 20, 70, 200]));
     }
+    text
+}
+
+fn link_down(random: &mut Rng, role: &str, count: usize, nets: &[&str]) -> String {
+    let side = (role == "router").then(|| random.usize(..2));
+    let (number, carrier) = (random.usize(..count), random.bool());
+    let tiers = nets.len() - 1;
+    let end = if role == "server" { tiers } else { 0 };
+    let net = nets[side.map_or(end, |side| number * tiers / count + side)];
+    format!(
+        "kind = \"link-down\"\nnode = \"{role}{number}\"\nnet = \"{net}\"\ncarrier = {carrier}\n"
+    )
+}
+
+fn fault(random: &mut Rng, counts: &[(&str, usize)], nets: &[&str]) -> String {
+    let mut text = timing(random);
     let (role, count) = pick(random, counts);
     match random.u8(..8) {
         6 if count > 0 => {
@@ -123,14 +183,7 @@ fn fault(random: &mut Rng, counts: &[(&str, usize)], nets: [&str; 2]) -> String 
             }
             text
         }
-        2 if count > 0 => {
-            let net = match role {
-                "router" => pick(random, &nets),
-                role => nets[usize::from(role == "server")],
-            };
-            let (number, carrier) = (random.usize(..count), random.bool());
-            text + &format!("kind = \"link-down\"\nnode = \"{role}{number}\"\nnet = \"{net}\"\ncarrier = {carrier}\n")
-        }
+        2 if count > 0 => text + &link_down(random, role, count, nets),
         3 if nets[0] == "gni" => text + "kind = \"quiesce\"\n",
         0 if count > 0 => {
             text + &format!(

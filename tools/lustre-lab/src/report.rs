@@ -36,6 +36,11 @@ pub struct Report {
     pub longest_round: f64,
     /// The seconds that the longest operation took, or an unfinished one had taken.
     pub longest_stall: f64,
+    /// The most seconds from the end of a fault until a rail that was left is in use again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub longest_rail_return: Option<f64>,
+    /// How often a node has left a rail, or a router.
+    pub failovers: usize,
     /// The attempts at an RPC that timed out, on any node.
     pub timeouts: usize,
     /// The requests and ASTs that were sent again, for that reason or another.
@@ -75,6 +80,27 @@ pub(crate) fn rounded(seconds: f64) -> f64 {
     (seconds * 1000.0).round() / 1000.0
 }
 
+fn longest_rail_return(scenario: &Scenario, history: &[Event]) -> Option<f64> {
+    let end = scenario.duration.as_secs_f64();
+    let events = history.iter().filter(|it| it.at.time < end);
+    let mends = Vec::from_iter(events.clone().filter(|it| matches!(it.what, What::Rejoined)));
+    let wait = |left: f64, back: f64| {
+        let mended = mends.iter().map(|it| it.at.time).filter(|it| (left..=back).contains(it));
+        mended.reduce(f64::max).map(|mended| rounded(back - mended))
+    };
+    let (mut left, mut waits) = (HashMap::new(), Vec::new());
+    for Event { at, what } in events {
+        match what {
+            What::Rail { local, remote, is_up: false } => _ = left.insert((local, remote), at.time),
+            What::Rail { local, remote, is_up: true } => {
+                waits.extend(left.remove(&(local, remote)).and_then(|since| wait(since, at.time)));
+            }
+            _ => {}
+        }
+    }
+    waits.into_iter().chain(left.values().filter_map(|&since| wait(since, end))).reduce(f64::max)
+}
+
 impl Report {
     /// Checks and sums up the `history` of a run of `scenario`.
     pub fn new(scenario: &Scenario, history: &[Event], source: String) -> Self {
@@ -87,6 +113,8 @@ impl Report {
             program_rounds: 0,
             longest_round: 0.0,
             longest_stall: 0.0,
+            longest_rail_return: longest_rail_return(scenario, history),
+            failovers: 0,
             timeouts: 0,
             resends: 0,
             pings: 0,
@@ -108,8 +136,8 @@ impl Report {
 
     fn count_operations(&mut self, scenario: &Scenario, history: &[Event]) {
         let end = scenario.duration.as_secs_f64();
-        let named: BTreeSet<NodeId> =
-            scenario.faults.iter().flat_map(|fault| fault.nodes()).copied().collect();
+        let faults = scenario.faults.iter().filter(|it| !it.spares_a_rail(&scenario.topology));
+        let named: BTreeSet<NodeId> = faults.flat_map(|fault| fault.nodes()).copied().collect();
         let (mut begun, mut longest) = (HashMap::new(), 0.0f64);
         for Event { at, what } in
             history.iter().filter(|it| it.at.time <= end && !named.contains(&it.at.node))
@@ -137,6 +165,7 @@ impl Report {
                 | What::Frozen(fault)
                 | What::Isolated(fault)
                 | What::LinkDown(fault)
+                | What::Stopped(fault)
                 | What::Quiesced(fault)
                 | What::Dropped { rule: fault, .. } => {
                     self.faults.get_mut(*fault).into_iter().for_each(|fault| fault.hits += 1);
@@ -152,6 +181,11 @@ impl Report {
                     self.longest_round = self.longest_round.max(rounded(*seconds));
                     self.program_rounds += 1;
                     self.app_errors += usize::from(*status != 0);
+                }
+                What::Rail { is_up: false, .. }
+                | What::Route { is_up: false, .. }
+                | What::Suspicion { is_suspect: true, .. } => {
+                    self.failovers += usize::from((0.0..=end).contains(&at.time));
                 }
                 What::LockResumed => self.returns_to_locks += 1,
                 What::Pings(count) => self.pings += u64::from(*count),
@@ -184,6 +218,7 @@ impl Report {
             ("evictions", expect.evictions, self.evictions.len()),
             ("app_errors", expect.app_errors, self.app_errors),
             ("timeouts", expect.timeouts, self.timeouts),
+            ("failovers", expect.failovers, self.failovers),
         ] {
             require(key, expected.map(|count| count == seen), &expected.unwrap_or(0), &seen);
         }
@@ -195,16 +230,18 @@ impl Report {
         ] {
             require(key, least.map(|least| seen >= least), &least.unwrap_or(0), &seen);
         }
-        let most = expect.max_stall.map(|stall| stall.as_secs_f64());
-        require(
-            "max_stall",
-            most.map(|most| self.longest_stall <= most),
-            &most.unwrap_or(0.0),
-            &self.longest_stall,
-        );
-        let most = expect.max_round.map(|round| round.as_secs_f64());
-        let holds = most.map(|most| self.longest_round <= most);
-        require("max_round", holds, &most.unwrap_or(0.0), &self.longest_round);
+        for (key, most, seen) in [
+            ("max_stall", expect.max_stall, self.longest_stall),
+            ("max_round", expect.max_round, self.longest_round),
+            (
+                "max_rail_return",
+                expect.max_rail_return,
+                self.longest_rail_return.unwrap_or(f64::INFINITY),
+            ),
+        ] {
+            let most = most.map(|most| most.as_secs_f64());
+            require(key, most.map(|most| seen <= most), &most.unwrap_or(0.0), &seen);
+        }
         let names = expect.evicted.iter().flatten().map(|&node| scenario.topology.name(node));
         let expected: BTreeSet<_> = names.collect();
         let seen: BTreeSet<_> =
@@ -228,6 +265,9 @@ impl fmt::Display for Report {
         }
         if self.returns_to_locks > 0 {
             writeln!(f, "  returns to locks after contention: {}", self.returns_to_locks)?;
+        }
+        if let Some(seconds) = self.longest_rail_return {
+            writeln!(f, "  rails in use again after at most {seconds:.1} s")?;
         }
         writeln!(f, "  evictions: {}", self.evictions.len())?;
         for (number, FaultResult { kind, hits }) in (1..).zip(&self.faults) {

@@ -3,6 +3,7 @@
 //! Scenario files: a cluster, a workload, faults, and what is expected of the run.
 
 mod fault;
+mod groups;
 mod modprobe;
 mod source;
 mod stack;
@@ -11,8 +12,8 @@ pub use fault::{DropRule, Effect, Fault};
 pub use modprobe::ModuleOption;
 pub use source::{Location, ScenarioError};
 
-use crate::topology::{Group, NodeId, Role, Topology};
-use lnet::{Net, NetType};
+use crate::topology::{NodeId, Role, Topology};
+use groups::{check_topology, RawGroup};
 use lustre_workload::{is_write_size, Kind, USUAL_KIB};
 use serde::Deserialize;
 use source::Source;
@@ -105,6 +106,10 @@ pub struct Expect {
     pub app_errors: Option<usize>,
     /// The number of attempts at an RPC that time out.
     pub timeouts: Option<usize>,
+    /// How often a node leaves a rail or a router.
+    pub failovers: Option<usize>,
+    /// The longest until a rail is in use again.
+    pub max_rail_return: Option<Duration>,
     /// The fewest operations.
     pub min_operations: Option<usize>,
     /// The longest stall.
@@ -122,6 +127,7 @@ pub struct Expect {
 struct RawScenario {
     title: Option<String>,
     duration: Spanned<f64>,
+    ipv6: Option<Spanned<bool>>,
     clients: Spanned<RawGroup>,
     routers: Option<Spanned<RawGroup>>,
     servers: Spanned<RawGroup>,
@@ -131,21 +137,6 @@ struct RawScenario {
     fault: Vec<Spanned<fault::RawFault>>,
     #[serde(default)]
     expect: RawExpect,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RawGroup {
-    count: Spanned<usize>,
-    net: Option<Spanned<String>>,
-    conf: Option<Spanned<String>>,
-    stack: Option<Spanned<String>>,
-    store: Option<Spanned<String>>,
-    bandwidth: Option<Spanned<f64>>,
-    #[serde(default)]
-    options: Vec<Spanned<String>>,
-    #[serde(default)]
-    set: Vec<Spanned<String>>,
 }
 
 #[derive(Deserialize)]
@@ -177,6 +168,8 @@ struct RawExpect {
     min_operations: Option<usize>,
     max_stall: Option<Spanned<f64>>,
     max_round: Option<Spanned<f64>>,
+    max_rail_return: Option<Spanned<f64>>,
+    failovers: Option<usize>,
     min_returns_to_locks: Option<usize>,
     min_hits: Option<usize>,
 }
@@ -223,102 +216,6 @@ impl Scenario {
         };
         stack::check_mix(&scenario).map(|()| scenario)
     }
-}
-
-fn check_topology(
-    source: &Source,
-    raw: &RawScenario,
-    warnings: &mut Vec<String>,
-) -> Result<Topology> {
-    let nets = [check_net(source, &raw.clients)?, check_net(source, &raw.servers)?];
-    let routers = raw.routers.as_ref().filter(|routers| *routers.get_ref().count.get_ref() > 0);
-    match routers {
-        Some(routers) if nets[0] == nets[1] => {
-            let cause =
-                format!("there are routers, but clients and servers are both on {}", nets[0]);
-            return Err(source.error(routers, cause));
-        }
-        Some(routers) if routers.get_ref().net.is_some() => {
-            return Err(source.error(routers, "routers take no `net`: they are on both"));
-        }
-        Some(routers) if nets.iter().all(|net| net.kind() == NetType::GNI) => {
-            return Err(source.error(routers, "a router can be on only one gni net"));
-        }
-        None if nets[0] != nets[1] => {
-            let cause = format!("clients on {} need [routers] to reach {}", nets[0], nets[1]);
-            return Err(source.error(&raw.servers, cause));
-        }
-        _ => {}
-    }
-    let mut check =
-        |role, group: &Spanned<RawGroup>| check_group(source, role, group.get_ref(), warnings);
-    let routers =
-        routers.map(|routers| check(Role::Router, routers)).transpose()?.unwrap_or_default();
-    let groups = [routers, check(Role::Server, &raw.servers)?, check(Role::Client, &raw.clients)?];
-    Ok(Topology { groups, nets, is_durable: check_store(source, raw)?, has_partners: false })
-}
-
-/// Whether the servers' stores are on disk.
-fn check_store(source: &Source, raw: &RawScenario) -> Result<bool> {
-    let mut others = [&raw.clients].into_iter().chain(&raw.routers);
-    if let Some(stray) = others.find_map(|group| group.get_ref().store.as_ref()) {
-        return Err(source.error(stray, "only servers have a `store`"));
-    }
-    let Some(store) = &raw.servers.get_ref().store else { return Ok(true) };
-    match &*store.get_ref().trim().to_lowercase() {
-        "disk" => Ok(true),
-        "memory" => Ok(false),
-        _ => Err(source.error(store, "`store` is \"disk\" or \"memory\"")),
-    }
-}
-
-fn check_net(source: &Source, group: &Spanned<RawGroup>) -> Result<Net> {
-    let Some(name) = &group.get_ref().net else { return Ok(Net::new(NetType::TCP, 0)) };
-    let refuse = |reason| source.error(name, format!("net {:?}: {reason}", name.get_ref()));
-    let net: Net = name.get_ref().trim().parse().map_err(refuse)?;
-    match net.kind() {
-        NetType::LOOPBACK => Err(refuse("it reaches no other node")),
-        _ => Ok(net),
-    }
-}
-
-fn check_group(
-    source: &Source,
-    role: Role,
-    raw: &RawGroup,
-    warnings: &mut Vec<String>,
-) -> Result<Group> {
-    let (count, limit) = (*raw.count.get_ref(), role.limit());
-    if !(1..=limit).contains(&count) {
-        return Err(
-            source.error(&raw.count, format!("the count of {}s is 1 to {limit}", role.name()))
-        );
-    }
-    let mut options = Vec::new();
-    if let Some(conf) = &raw.conf {
-        let path = source.path.with_file_name("").join(conf.get_ref().trim());
-        for file in modprobe::read(path).map_err(|error| source.error(conf, error))? {
-            options.extend(modprobe::check_file(&file, warnings)?);
-        }
-    }
-    for line in &raw.options {
-        options.extend(modprobe::parse_inline(line.get_ref(), &source.at(line.span()))?);
-    }
-    let check_setting = |text: &Spanned<String>| {
-        lctl::parse_setting(text.get_ref()).map_err(|error| source.error(text, error))?;
-        Ok(Setting { text: text.get_ref().clone(), location: source.at(text.span()) })
-    };
-    let check_bandwidth = |megabytes: &Spanned<f64>| match *megabytes.get_ref() {
-        megabytes @ 0.001..=1e6 => Ok((megabytes * 1e6) as u64),
-        _ => Err(source.error(megabytes, "`bandwidth` is 0.001 to 1000000 MB/s")),
-    };
-    Ok(Group {
-        count,
-        options,
-        real_lustre: stack::check_name(source, raw.stack.as_ref())?,
-        bandwidth: raw.bandwidth.as_ref().map(check_bandwidth).transpose()?,
-        settings: raw.set.iter().map(check_setting).collect::<Result<_>>()?,
-    })
 }
 
 fn check_workload(source: &Source, raw: Option<RawWorkload>) -> Result<Workload> {
@@ -395,6 +292,11 @@ fn check_expect(source: &Source, raw: RawExpect, topology: &Topology) -> Result<
         min_operations,
         max_stall,
         max_round,
+        failovers: raw.failovers,
+        max_rail_return: raw
+            .max_rail_return
+            .map(|it| source.seconds("max_rail_return", &it))
+            .transpose()?,
         min_returns_to_locks: raw.min_returns_to_locks,
         min_hits,
     })

@@ -38,6 +38,9 @@ impl Simulation {
             }
             // Code takes no time here, so a busy server records far more than a guest could.
             machine.add_option("libcfs", "event_buffer_kb", "1048576");
+            if topology.is_ipv6 {
+                machine.drop_ipv4();
+            }
             machine.set_memory_pressure(MEMORY_PRESSURE);
             topology
                 .group(topology.role(node).0)

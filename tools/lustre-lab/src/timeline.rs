@@ -166,6 +166,11 @@ impl<'a> Timeline<'a> {
                 format!("trusts {} again", self.name_of_nid(gateway))
             }
             What::LinkDown(_) => "FAULT: loses a link".into(),
+            What::Stopped(_) => "FAULT: is told to stop".into(),
+            What::Rail { local, remote, is_up } => {
+                let verb = if *is_up { "returns to" } else { "leaves" };
+                format!("{verb} the rail from {local} to {remote} of {}", self.name_of_nid(remote))
+            }
             What::Slowed(_) => "FAULT: serves its requests late".into(),
             What::TargetStarted { target, .. } => format!("starts {target}"),
             What::RecoveryOver { target, replayed } => {
@@ -277,8 +282,8 @@ impl<'a> Timeline<'a> {
         if at.time >= 0.0 {
             self.troubled.insert(at.node);
         }
-        let others =
-            topology.nodes(Role::Router).filter(|&other| !self.avoided.contains(&(at.node, other)));
+        let tier = topology.tiers().find(|tier| tier.contains(&router))?;
+        let others = tier.filter(|&other| !self.avoided.contains(&(at.node, other)));
         let rest = match others.collect::<Vec<_>>()[..] {
             [] => "has no route left".into(),
             [only] => format!("sends everything through {}", topology.name(only)),

@@ -2,12 +2,13 @@
 
 //! The nodes of a cluster, their addresses, and how each is configured.
 
-use crate::scenario::{Location, ModuleOption, ScenarioError, Setting};
-use lnet::{Net, NetType, Nid};
-use std::{net::Ipv4Addr, ops::Range};
+mod wiring;
 
-/// The part of an address that differs within a wire, and a node's number on a gni net.
-const HOST_MASK: u32 = u32::MAX >> libcfs::host::PREFIX_LEN;
+pub use wiring::{Port, MAX_NETS, MAX_RAILS};
+
+use crate::scenario::{Location, ModuleOption, ScenarioError, Setting};
+use lnet::Net;
+use std::ops::Range;
 
 /// What a node does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,8 @@ impl Role {
 pub struct Group {
     /// How many there are.
     pub count: usize,
+    /// How many interfaces each has on each of its nets.
+    pub rails: usize,
     /// Their module options, in the order in which they apply.
     pub options: Vec<ModuleOption>,
     /// What is given to `lctl set_param` on each.
@@ -58,32 +61,15 @@ pub const PROGRAM_FILE_SYSTEM: &str = "files";
 /// A node's index among all nodes.
 pub type NodeId = usize;
 
-/// One of a node's interfaces.
-#[derive(Clone, Copy)]
-pub struct Port {
-    /// Which wire it is plugged into: 0 for the clients', 1 for the servers'.
-    pub wire: usize,
-    /// Its net.
-    pub net: Net,
-    /// Its address.
-    pub address: Ipv4Addr,
-}
-
-impl Port {
-    /// Its NID.
-    pub fn nid(&self) -> Nid {
-        let mask = if self.net.kind().has_ip_addresses() { u32::MAX } else { HOST_MASK };
-        Nid::new(self.net, self.address.to_bits() & mask)
-    }
-}
-
 /// A cluster.
 #[derive(Clone)]
 pub struct Topology {
     /// By role.
     pub groups: [Group; 3],
-    /// The clients' net and the servers', which are the same if there are no routers.
-    pub nets: [Net; 2],
+    /// From the clients' net to the servers'. Between each two there is a tier of routers.
+    pub nets: Vec<Net>,
+    /// Whether the nodes have IPv6 addresses, instead of those of IPv4.
+    pub is_ipv6: bool,
     /// Whether the targets keep their stores on disk.
     pub is_durable: bool,
     /// Whether clients know that a server's partner may take its targets over.
@@ -137,49 +123,16 @@ impl Topology {
         format!("{}{number}", role.name())
     }
 
-    /// The interfaces of `node`, `eth0` first.
-    pub fn ports(&self, node: NodeId) -> Vec<Port> {
-        let (role, number) = self.role(node);
-        let (wires, first_host) = match role {
-            Role::Server if self.is_routed() => (1..2, 0x001),
-            Role::Server => (0..1, 0x001),
-            Role::Router => (0..2, 0x101),
-            Role::Client => (0..1, 0x201),
-        };
-        let port = |wire: usize| {
-            let subnet = Ipv4Addr::new(10, 16 << wire, 0, 0).to_bits();
-            Port {
-                wire,
-                net: self.nets[wire],
-                address: (subnet + first_host + number as u32).into(),
-            }
-        };
-        wires.map(port).collect()
-    }
-
-    /// The node that has `nid`.
-    pub fn node_with(&self, nid: Nid) -> Option<NodeId> {
-        let host = (nid.address() & HOST_MASK) as usize;
-        let (role, first_host) = match host {
-            ..0x100 => (Role::Server, 0x001),
-            0x100..0x200 => (Role::Router, 0x101),
-            _ => (Role::Client, 0x201),
-        };
-        let node = self.nodes(role).nth(host.checked_sub(first_host)?)?;
-        self.ports(node).iter().any(|port| port.nid() == nid).then_some(node)
-    }
-
-    /// The number of `node` on the gni fabric, if it is on it.
-    pub fn gni_number(&self, node: NodeId) -> Option<u32> {
-        self.ports(node)
-            .iter()
-            .find(|port| port.net.kind() == NetType::GNI)
-            .map(|port| port.nid().address())
-    }
-
     /// Whether clients and servers are on different nets.
     pub fn is_routed(&self) -> bool {
-        self.nets[0] != self.nets[1]
+        self.nets.len() > 1
+    }
+
+    /// The routers of each tier, from the clients' side.
+    pub fn tiers(&self) -> impl Iterator<Item = Range<NodeId>> + use<> {
+        let (routers, count) = (self.nodes(Role::Router), self.nets.len() - 1);
+        let start = move |tier| routers.start + routers.len() * tier / count;
+        (0..count).map(move |tier| start(tier)..start(tier + 1))
     }
 
     /// The name of the target on `server`.
@@ -195,8 +148,8 @@ impl Topology {
     /// The NIDs at which a client looks for the targets of `server`.
     pub fn target_nids(&self, server: NodeId) -> String {
         let hosts = [Some(server), self.partner(server).filter(|_| self.has_partners)];
-        let nids = hosts.into_iter().flatten().map(|host| self.ports(host)[0].nid().to_string());
-        nids.collect::<Vec<_>>().join(":")
+        let node = |host| Vec::from_iter(self.ports(host).iter().map(|it| it.nid().to_string()));
+        Vec::from_iter(hosts.into_iter().flatten().map(|host| node(host).join(","))).join(":")
     }
 
     /// The server that stores the object numbered `object`.
@@ -208,41 +161,5 @@ impl Topology {
     /// The scenario's options for `node`, and then those that wire it into the cluster.
     pub fn options(&self, node: NodeId) -> Vec<ModuleOption> {
         self.group(self.role(node).0).options.iter().cloned().chain(self.wiring(node)).collect()
-    }
-
-    pub(crate) fn wiring(&self, node: NodeId) -> [ModuleOption; 5] {
-        let (role, ports) = (self.role(node).0, self.ports(node));
-        let networks =
-            ports.iter().enumerate().map(|(index, port)| format!("{}(eth{index})", port.net));
-        let mut routes = String::new();
-        if role != Role::Router && self.is_routed() {
-            let (Port { wire, net, .. }, count) = (ports[0], self.group(Role::Router).count);
-            let gateways = match net.kind().has_ip_addresses() {
-                true => format!("10.{}.1.[1-{count}]", 16 << wire),
-                false => format!("[{}-{}]", 0x101, 0x100 + count),
-            };
-            routes = format!("{} 1 {gateways}@{net}", self.nets[1 - wire]);
-        }
-        // The lab learns what real Lustre does from its log, which must therefore skip nothing.
-        let recording = match self.runs_lustre(node) {
-            true => ("libcfs", "libcfs_console_ratelimit", "0".into()),
-            false => ("libcfs", "event_buffer_kb", "16384".into()),
-        };
-        let wiring = [
-            recording,
-            ("lnet", "networks", networks.collect::<Vec<_>>().join(",")),
-            ("lnet", "ip2nets", String::new()),
-            ("lnet", "routes", routes),
-            (
-                "lnet",
-                "forwarding",
-                if role == Role::Router { "enabled" } else { "disabled" }.into(),
-            ),
-        ];
-        wiring.map(|(module, name, value)| ModuleOption {
-            module: module.into(),
-            name: name.into(),
-            value,
-        })
     }
 }

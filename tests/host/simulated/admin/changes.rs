@@ -39,7 +39,7 @@ fn a_ping_tells_who_answered_and_why_the_others_did_not() {
     let expected = "\
 ping:
 - primary nid: 10.32.0.1@tcp1
-  Multi-Rail: false
+  Multi-Rail: true
   peer_ni:
   - nid: 10.32.0.1@tcp1
 manage:
@@ -71,7 +71,13 @@ fn a_refused_request_names_its_cause_and_changes_nothing() {
         ("route del -n tcp1 -g 10.16.1.[1-2]@tcp", "no route to tcp1 via 10.16.1.2@tcp"),
         ("set routing 2", "enable 2 is refused"),
         ("set large_buffers 9999999", "large 9999999 is refused"),
-        ("set retry_count 2", "retry_count is always 0"),
+        ("set drop_asym_route 1", "drop_asym_route is always 0"),
+        ("set health_sensitivity 1001", "expected 0 to 1000"),
+        ("set discovery 2", "expected 0 or 1"),
+        ("net add -n tcp2 -i eth0,eth9", "eth9 is missing"),
+        ("net add -n kfi", "there is no driver"),
+        ("peer del -k 10.16.0.9@tcp", "there is no peer 10.16.0.9@tcp"),
+        ("route add -n tcp2 -g nowhere@tcp", "cannot look up the host nowhere"),
     ] {
         assert_refused(&near, line, cause);
         assert_eq!(run(&near, "export"), before, "{line}");

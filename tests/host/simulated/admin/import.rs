@@ -84,16 +84,20 @@ fn a_file_with_a_mistake_changes_nothing() {
     let state = || run(&machine, "export --backup");
     let before = state();
     for (right, wrong, cause) in [
-        ("peer_credits", "peer_credit", "line 8: \"peer_credit\" is not a key of tunables"),
         ("hop: 2", "hop: two", "line 12: hop: \"two\" is not a valid number"),
         ("hop: 2", "net: o2ib1", "line 12: net is given twice"),
         ("    hop", "\thop", "line 12: it is indented with a tab"),
-        ("buffers:", "bufers:", "line 15: \"bufers\" is not a section"),
-        ("0: eth1", "0: eth1\n          1: eth0", "line 5: a net can have only one interface"),
+        ("0: eth1", "0: eth1\n          1: eth9", "line 3: tcp1: eth9 is missing"),
+        ("route:", "global:\n  discovery: 2\nroute:", "line 10: discovery 2 is refused"),
         ("eth1", "eth9", "line 3: tcp1: eth9 is missing"),
         ("[8-9]@tcp1", "8@tcp[1-2]", "line 10: the gateway 10.32.0.8@tcp2 is not on a local net"),
         ("33", "3333333", "large 3333333 is refused; expected -1 to 1048576; nothing was changed"),
-        (SITE, "# empty", "there is nothing to import"),
+        (
+            "large: 33",
+            "large: -7\nglobal:\n  retry_count: 5\npeer:\n- primary nid: 10.32.0.8@tcp1",
+            "large -7 is refused",
+        ),
+        (SITE, "tcp1: { gateway: 10.1.1.2@tcp }", "line 1: expected a section such as"),
     ] {
         let message = import(&machine, "--add", SITE.replace(right, wrong)).unwrap_err();
         assert!(message.contains(cause), "{message}");
@@ -134,11 +138,20 @@ fn a_deletion_finds_the_rule_that_has_matched() {
 }
 
 #[test]
-fn settings_that_have_no_effect_are_pointed_out() {
+fn what_has_no_effect_is_pointed_out_and_the_rest_applied() {
     let bench = Bench::new();
-    let notes =
-        import(&fresh(&bench), "--add", "global:\n  drop_asym_route: 0\n  retry_count: 2\n");
-    let notes = notes.unwrap();
-    assert!(notes.ends_with("line 3 is ignored: retry_count is always 0 in this LNet\n"));
-    assert_eq!(notes.lines().count(), 1);
+    let machine = fresh(&bench);
+    let site = SITE.replace("peer_credits", "peer_credit").replace("buffers:", "bufers:");
+    let file = site + "global:\n  drop_asym_route: 1\n  retry_count: 5\n";
+    let notes = import(&machine, "--add", file).unwrap();
+    assert_eq!(
+        Vec::from_iter(notes.lines().map(|line| line.split_once(": line ").unwrap().1)),
+        [
+            "8 is ignored: \"peer_credit\" means nothing here in tunables",
+            "15 is ignored: \"bufers\" means nothing here in a file",
+            "18 is ignored: drop_asym_route is always 0 in this LNet",
+        ]
+    );
+    assert_eq!(value(&machine, "global show", "retry_count"), 5);
+    assert_eq!(value(&machine, "route show -v", "hop"), 2);
 }

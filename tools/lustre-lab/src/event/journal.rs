@@ -117,6 +117,10 @@ impl What {
             "route.suspect" | "route.trusted" => {
                 Self::Suspicion { gateway: it.get("gateway")?, is_suspect: name == "route.suspect" }
             }
+            "rail.up" | "rail.down" => {
+                let (local, remote) = (it.get("local")?, it.get("remote")?);
+                Self::Rail { local, remote, is_up: name == "rail.up" }
+            }
             "rpc.resent" => Self::RpcResent,
             "interface.up" | "interface.down" => {
                 Self::Interface { nid: it.get("nid")?, is_up: name == "interface.up" }

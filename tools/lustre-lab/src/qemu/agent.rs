@@ -105,7 +105,7 @@ fn tell(port: &Mutex<File>, answer: &Answer) -> Result<()> {
     send(&mut *port.lock().expect("sending does not panic"), answer)
 }
 
-fn execute(program: &str, arguments: &[&str]) -> Result<String> {
+pub(super) fn execute(program: &str, arguments: &[&str]) -> Result<String> {
     let output = Command::new(program).args(arguments).output()?;
     let [stdout, stderr] =
         [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
@@ -115,10 +115,7 @@ fn execute(program: &str, arguments: &[&str]) -> Result<String> {
 
 fn configure(name: &str, addresses: &[String], options: &[ModuleOption]) -> Result<String> {
     fs::write("/proc/sys/kernel/hostname", name)?;
-    for (index, address) in addresses.iter().enumerate() {
-        execute("busybox", &["ip", "address", "add", address, "dev", &format!("eth{index}")])?;
-        execute("busybox", &["ip", "link", "set", &format!("eth{index}"), "up"])?;
-    }
+    super::addresses::assign(addresses)?;
     if !options.is_empty() {
         let line =
             |it: &ModuleOption| format!("options {} {}=\"{}\"\n", it.module, it.name, it.value);

@@ -30,7 +30,7 @@ pub fn run_command(image: &Image, mut command: Vec<String>) -> Result<u8> {
     let switch = Switch::new(None)?;
     let spec = GuestSpec {
         name: "the guest".into(),
-        nics: vec![switch.plug(0, 0, 0)?],
+        nics: vec![switch.plug(0, 0, 0, None)?],
         has_terminal: on_terminal,
     };
     let mut guest = Guest::boot(image, spec)?;

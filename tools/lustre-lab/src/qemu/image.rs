@@ -7,7 +7,7 @@ use std::{env, fs, path::PathBuf, process::Command};
 
 /// A guest stops at the first oops, warning or hung task, so that none can go unnoticed. With
 /// `norandmaps`, the emulator need not translate a program again each time that it runs.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disable=1 \
+const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disable_ipv6=1 \
     mitigations=off norandmaps no_timer_check cryptomgr.notests \
     panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1";
 

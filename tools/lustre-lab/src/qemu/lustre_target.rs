@@ -23,9 +23,14 @@ impl LustreTarget {
     ///
     /// `nids` is the server's NID, with a colon and its partner's if both may run the targets.
     pub fn file_system(name: &str, object_targets: usize, nids: &str) -> Result<Vec<Self>> {
-        let for_each_node =
-            |option: &str| format!(":{nids}").replace(':', &format!(" --{option}="));
-        let partners = if nids.contains(':') { for_each_node("servicenode") } else { "".into() };
+        // A colon in an IPv6 address comes before the net.
+        let is_end = |part: &str| part.rsplit(',').next().is_some_and(|nid| nid.contains('@'));
+        let parts = Vec::from_iter(nids.split(':'));
+        let nodes = Vec::from_iter(parts.split_inclusive(|it| is_end(it)).map(|it| it.join(":")));
+        let for_each_node = |option: &str| {
+            Vec::from_iter(nodes.iter().map(|it| format!(" --{option}={it}"))).concat()
+        };
+        let partners = if nodes.len() > 1 { for_each_node("servicenode") } else { "".into() };
         let target = |kind: &str, index: usize, role: &str| {
             Ok(Self {
                 name: format!("{name}-{kind}{index:04x}"),

@@ -52,7 +52,7 @@ impl Rig {
         let id = self.guests.replace(self.guests.get() + 1);
         let nics = (0..).zip(ports).map(|(index, port)| match &self.cables {
             Some(cables) => cables.plug(id, index, port.0),
-            None => self.switch.plug(id, index, port.0),
+            None => self.switch.plug(id, index, port.0, None),
         });
         let spec = GuestSpec {
             name: name.into(),
@@ -66,6 +66,11 @@ impl Rig {
     /// Flips one bit, unnoticed by TCP, in the next run of `byte` that `host` sends.
     pub fn damage_next(&self, host: &Host, byte: u8) {
         self.switch.damage_next(host.id, byte);
+    }
+
+    /// Has `eth{index}` of `host` lose all frames though it has a carrier, or no longer.
+    pub fn set_silent(&self, host: &Host, index: usize, silent: bool) {
+        self.switch.set_silent(host.id, index, silent);
     }
 
     /// Cuts `host` off from all others, or joins it to them again.

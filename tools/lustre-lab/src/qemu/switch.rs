@@ -2,7 +2,7 @@
 
 //! An Ethernet switch for the guests, on unix sockets. No frame reaches the host's network.
 
-use super::{guest::Nic, pcap::Capture};
+use super::{guest::Nic, pace::Pace, pcap::Capture};
 use crate::topology::NodeId;
 use anyhow::{ensure, Result};
 use std::{
@@ -101,12 +101,14 @@ impl Shared {
     }
 
     /// Serves one NIC, whose frames each follow their length, until its guest goes.
-    fn serve(&self, jack: Jack, stream: UnixStream) -> Result<()> {
+    fn serve(&self, jack: Jack, stream: UnixStream, pace: Arc<Pace>) -> Result<()> {
         let ((queue, frames), mut output) =
             (mpsc::sync_channel::<Vec<u8>>(QUEUE), stream.try_clone()?);
+        let output_pace = pace.clone();
         thread::spawn(move || {
             frames.iter().try_for_each(|mut batch| {
                 frames.try_iter().take(BATCH).for_each(|frame| batch.extend_from_slice(&frame));
+                output_pace.pass(batch.len());
                 output.write_all(&batch)
             })
         });
@@ -119,6 +121,7 @@ impl Shared {
             ensure!(length <= MAX_FRAME, "QEMU sent a frame of {length} bytes");
             frame.resize(length, 0);
             input.read_exact(&mut frame)?;
+            pace.pass(length);
             let mut fabric = self.lock();
             if let Err(error) = fabric.forward(jack, &mut frame) {
                 eprintln!("lustre-lab: the capture is incomplete: {error}");
@@ -141,14 +144,22 @@ impl Switch {
         Ok(Self { fabric: Shared(Arc::new(Mutex::new(fabric))), sockets })
     }
 
-    /// A socket on `wire` for NIC number `index` of `node`.
-    pub(super) fn plug(&self, node: NodeId, index: u8, wire: usize) -> Result<Nic> {
+    /// A socket on `wire` for NIC number `index` of `node`. `bandwidth` is in bytes per second.
+    pub(super) fn plug(
+        &self,
+        node: NodeId,
+        index: u8,
+        wire: usize,
+        bandwidth: Option<u64>,
+    ) -> Result<Nic> {
         let jack = Jack { node, wire, mac: mac_of(node, index) };
         let socket = self.sockets.path().join(format!("{node}-{index}"));
         // From before a crash, if it is there.
         let _ = std::fs::remove_file(&socket);
         let (listener, fabric) = (UnixListener::bind(&socket)?, self.fabric.clone());
-        thread::spawn(move || fabric.serve(jack, listener.accept()?.0));
+        thread::spawn(move || {
+            fabric.serve(jack, listener.accept()?.0, Pace::new(bandwidth).into())
+        });
         Ok(Nic { mac: jack.mac, socket, listens: false })
     }
 

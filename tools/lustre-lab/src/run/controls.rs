@@ -16,8 +16,9 @@ impl Run<'_> {
     /// Does what the fabric manager would, and returns the nodes that it has told.
     pub(super) fn tell_fabric(&mut self, event: &str) -> Result<Vec<NodeId>> {
         let topology = &self.scenario.topology;
-        let is_listening =
-            |&node: &NodeId| self.power[node] == Power::On && topology.gni_number(node).is_some();
+        let is_listening = |&node: &NodeId| {
+            self.power[node] == Power::On && !topology.gni_numbers(node).is_empty()
+        };
         let nodes: Vec<_> = topology.all_nodes().filter(is_listening).collect();
         nodes.iter().try_for_each(|&node| self.write(node, FABRIC, event))?;
         Ok(nodes)
@@ -25,7 +26,7 @@ impl Run<'_> {
 
     /// Tells the fabric of those of `nodes` that are on it.
     pub(super) fn report_nodes(&mut self, verb: &str, nodes: &[NodeId]) -> Result<()> {
-        let numbers = nodes.iter().filter_map(|&node| self.scenario.topology.gni_number(node));
+        let numbers = nodes.iter().flat_map(|&node| self.scenario.topology.gni_numbers(node));
         let numbers: Vec<_> = numbers.map(|number| number.to_string()).collect();
         numbers
             .chunks(NODES_PER_EVENT)

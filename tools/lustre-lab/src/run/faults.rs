@@ -107,6 +107,12 @@ impl<'a> Run<'a> {
             Effect::LinkDown { nodes, .. } => {
                 nodes.iter().for_each(|&node| self.note(node, What::LinkDown(index)))
             }
+            Effect::Stop(nodes) => {
+                for &node in nodes {
+                    self.note(node, What::Stopped(index));
+                    self.update_service(node)?;
+                }
+            }
             Effect::Quiesce => {
                 for node in self.tell_fabric("quiesce")? {
                     self.note(node, What::Quiesced(index));
@@ -174,6 +180,15 @@ impl<'a> Run<'a> {
                     self.note(node, What::Thawed);
                 }
             }
+            Effect::Stop(nodes) => {
+                for &node in nodes {
+                    self.update_service(node)?;
+                    self.note(node, What::Rejoined);
+                }
+                if self.is_quiesced() {
+                    self.tell_fabric("quiesce")?;
+                }
+            }
             Effect::Quiesce if self.is_quiesced() => {}
             Effect::Quiesce => self
                 .tell_fabric("resume")?
@@ -182,6 +197,17 @@ impl<'a> Run<'a> {
             Effect::Drop(_) => self.servers().try_for_each(|server| self.disarm(server, index))?,
         }
         Ok(())
+    }
+
+    fn is_stopped(&self, node: NodeId) -> bool {
+        self.is_struck(node, |effect| matches!(effect, Effect::Stop(_)))
+    }
+
+    fn update_service(&mut self, router: NodeId) -> Result<()> {
+        match self.power[router] {
+            Power::On => self.switch_router(router, !self.is_stopped(router)),
+            Power::Off | Power::Booting => Ok(()),
+        }
     }
 
     fn update_freeze(&mut self, node: NodeId) -> Result<()> {
@@ -214,7 +240,12 @@ impl<'a> Run<'a> {
         );
         for (index, port) in self.scenario.topology.ports(node).into_iter().enumerate() {
             let is_in = |state| {
-                self.is_struck(node, |effect| matches!(*effect, Effect::LinkDown { net, link, .. } if (net, link) == (port.net, state)))
+                self.is_struck(node, |effect| match *effect {
+                    Effect::LinkDown { net, rail, link, .. } => {
+                        (net, link) == (port.net, state) && rail.is_none_or(|it| it == port.rail)
+                    }
+                    _ => false,
+                })
             };
             let link = [Link::NoCarrier, Link::Silent].into_iter().find(|&state| is_in(state));
             self.cluster.set_link(node, index, link.unwrap_or(Link::Up))?;
@@ -236,6 +267,9 @@ impl<'a> Run<'a> {
             if let (Effect::Drop(rule), true) = (&fault.effect, self.servers().contains(&node)) {
                 self.arm(node, index, rule)?;
             }
+        }
+        if self.is_stopped(node) {
+            self.update_service(node)?;
         }
         self.update_freeze(node)
     }

@@ -15,12 +15,6 @@ use anyhow::Result;
 const MOUNTED: &str = "/tmp/mounted";
 
 impl Run<'_> {
-    pub(super) fn set_up_lustre_router(&mut self, router: NodeId) -> Result<()> {
-        // Without `--all` it ignores `forwarding`.
-        let script = "modprobe lnet; lnetctl lnet configure --all";
-        self.command(router, Order::Shell(script.into())).map(drop)
-    }
-
     /// Sets up a client or a server. A client goes on trying to mount, as its servers may be down.
     pub(super) fn set_up_for_mounts(&mut self, node: NodeId) -> Result<()> {
         let topology = &self.scenario.topology;

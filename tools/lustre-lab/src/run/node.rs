@@ -74,8 +74,7 @@ impl Run<'_> {
             self.command(node, Order::Modprobe("mdt".into()))?;
         }
         match role {
-            Role::Router if topology.runs_lustre(node) => self.set_up_lustre_router(node)?,
-            Role::Router => self.write(node, NETWORK, "up")?,
+            Role::Router => self.switch_router(node, true)?,
             Role::Server => self
                 .hosted_by(node)
                 .into_iter()
@@ -93,6 +92,16 @@ impl Run<'_> {
         }
         self.power[node] = Power::On;
         Ok(())
+    }
+
+    /// Brings LNet up or down on a router.
+    pub(super) fn switch_router(&mut self, router: NodeId, is_up: bool) -> Result<()> {
+        if !self.scenario.topology.runs_lustre(router) {
+            return self.write(router, NETWORK, if is_up { "up" } else { "down" });
+        }
+        // Without `--all` it ignores `forwarding`.
+        let verb = if is_up { "configure --all" } else { "unconfigure" };
+        self.command(router, Order::Shell(format!("lnetctl lnet {verb}"))).map(drop)
     }
 
     pub(super) fn apply_settings(&mut self, node: NodeId) -> Result<()> {
@@ -169,8 +178,7 @@ impl Run<'_> {
     pub(super) fn is_reachable(&self, server: NodeId) -> bool {
         let (topology, is_on) =
             (&self.scenario.topology, |node: NodeId| self.power[node] == Power::On);
-        is_on(self.hosts[&server])
-            && (!topology.is_routed() || topology.nodes(Role::Router).any(is_on))
+        is_on(self.hosts[&server]) && topology.tiers().all(|mut routers| routers.any(is_on))
     }
 
     pub(super) fn can_work(&self, client: NodeId) -> bool {

@@ -43,17 +43,21 @@ pub enum Effect {
         /// By how much.
         delay: Duration,
     },
-    /// One interface of each node stops working.
+    /// The interfaces that each node has on one net stop working.
     LinkDown {
         /// Which nodes.
         nodes: Vec<NodeId>,
-        /// The net that the interface is on.
+        /// The net.
         net: Net,
+        /// Which of them, if not all.
+        rail: Option<usize>,
         /// Whether its device can tell.
         link: Link,
     },
     /// The nodes stop, and then carry on with all that they held.
     Freeze(Vec<NodeId>),
+    /// The routers are told to take LNet down.
+    Stop(Vec<NodeId>),
     /// The gni fabric pauses.
     Quiesce,
     /// The nodes are cut off, each from all others.
@@ -91,6 +95,7 @@ pub(super) struct RawFault {
     count: Option<Spanned<u64>>,
     rate: Option<Spanned<f64>>,
     net: Option<Spanned<String>>,
+    rail: Option<Spanned<usize>>,
     delay: Option<Spanned<f64>>,
     failover: Option<Spanned<f64>>,
 }
@@ -116,6 +121,7 @@ impl RawFault {
             ("count", self.count.as_ref().map(Spanned::span)),
             ("rate", self.rate.as_ref().map(Spanned::span)),
             ("net", self.net.as_ref().map(Spanned::span)),
+            ("rail", self.rail.as_ref().map(Spanned::span)),
             ("delay", self.delay.as_ref().map(Spanned::span)),
             ("failover", self.failover.as_ref().map(Spanned::span)),
         ];
@@ -181,24 +187,39 @@ impl RawFault {
     }
 
     fn link_down(&self, source: &Source, topology: &Topology) -> Result<Effect> {
-        self.refuse_keys_besides(source, &["node", "net", "carrier"])?;
+        self.refuse_keys_besides(source, &["node", "net", "rail", "carrier"])?;
         let nodes = self.nodes(source, topology)?;
         let name = self
             .net
             .as_ref()
             .ok_or_else(|| source.error(&self.kind, "a link-down needs a `net`"))?;
-        let ports = topology.ports(nodes[0]);
-        let net =
-            word(name).parse().ok().filter(|&net: &Net| ports.iter().any(|port| port.net == net));
-        let net = net.ok_or_else(|| {
-            source
-                .error(name, format!("{} is not on {:?}", topology.name(nodes[0]), name.get_ref()))
-        })?;
+        let net = word(name).parse().ok();
+        let is_on_net = |node| topology.ports(node).iter().any(|port| Some(port.net) == net);
+        let stranger = nodes.iter().copied().find(|&node| !is_on_net(node));
+        let Some(net) = net.filter(|_| stranger.is_none()) else {
+            let node = topology.name(stranger.unwrap_or(nodes[0]));
+            return Err(source.error(name, format!("{node} is not on {:?}", name.get_ref())));
+        };
+        let last = topology.group(topology.role(nodes[0]).0).rails - 1;
+        if let Some(rail) = self.rail.as_ref().filter(|rail| *rail.get_ref() > last) {
+            let node = topology.name(nodes[0]);
+            return Err(source.error(rail, format!("the last `rail` of {node} is {last}")));
+        }
         Ok(Effect::LinkDown {
             nodes,
             net,
+            rail: self.rail.as_ref().map(|rail| *rail.get_ref()),
             link: if is_true(&self.carrier) { Link::Silent } else { Link::NoCarrier },
         })
+    }
+
+    fn stop(&self, source: &Source, topology: &Topology) -> Result<Effect> {
+        self.refuse_keys_besides(source, &["node"])?;
+        let nodes = self.nodes(source, topology)?;
+        match topology.role(nodes[0]).0 {
+            Role::Router => Ok(Effect::Stop(nodes)),
+            _ => Err(source.error(&self.kind, "a stop is for routers")),
+        }
     }
 
     fn quiesce(&self, source: &Source, topology: &Topology) -> Result<Effect> {
@@ -268,10 +289,11 @@ impl Fault {
             }
             "link-down" => raw.link_down(source, topology)?,
             "slow" => raw.slow(source, topology)?,
+            "stop" => raw.stop(source, topology)?,
             "quiesce" => raw.quiesce(source, topology)?,
             "drop" => Effect::Drop(raw.drop_rule(source)?),
             other => {
-                let cause = format!("fault {other:?}: this version has crash, freeze, partition, link-down, quiesce, drop and slow");
+                let cause = format!("fault {other:?}: this version has crash, stop, freeze, partition, link-down, quiesce, drop and slow");
                 return Err(source.error(&raw.kind, cause));
             }
         };
@@ -290,6 +312,7 @@ impl Fault {
             Effect::Freeze(_) => "freeze",
             Effect::Partition(_) => "partition",
             Effect::LinkDown { .. } => "link-down",
+            Effect::Stop(_) => "stop",
             Effect::Quiesce => "quiesce",
             Effect::Drop(_) => "drop",
             Effect::Slow { .. } => "slow",
@@ -304,12 +327,19 @@ impl Fault {
         }
     }
 
+    /// Whether it strikes only one of several interfaces.
+    pub fn spares_a_rail(&self, topology: &Topology) -> bool {
+        matches!(self.effect, Effect::LinkDown { rail: Some(_), .. })
+            && topology.group(topology.role(self.nodes()[0]).0).rails > 1
+    }
+
     /// The nodes that it names.
     pub fn nodes(&self) -> &[NodeId] {
         match &self.effect {
             Effect::Crash { nodes, .. }
             | Effect::Slow { nodes, .. }
             | Effect::Freeze(nodes)
+            | Effect::Stop(nodes)
             | Effect::Partition(nodes)
             | Effect::LinkDown { nodes, .. } => nodes,
             Effect::Drop(_) | Effect::Quiesce => &[],

@@ -4,7 +4,6 @@
 
 use super::{source::Source, Effect, Location, Result, Scenario};
 use crate::topology::Role;
-use lnet::NetType;
 use lustre_workload::Kind;
 use toml::Spanned;
 
@@ -33,8 +32,7 @@ pub(super) fn check_mix(scenario: &Scenario) -> Result<()> {
 /// Why the nodes of `role` cannot run real Lustre.
 fn obstacle(scenario: &Scenario, role: Role) -> Option<&'static str> {
     let Scenario { topology, workload, program, faults, .. } = scenario;
-    let ports = topology.ports(topology.nodes(role).start);
-    if ports.iter().any(|port| port.net.kind() == NetType::GNI) {
+    if topology.nodes(role).any(|node| !topology.gni_numbers(node).is_empty()) {
         return Some("real Lustre cannot join the lab's gni fabric; use tcp or o2ib");
     }
     if role == Role::Router {

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A router's planned stop: it says so, and forwards until its neighbours have moved.
+
+use crate::Lnet;
+use core::sync::atomic::Ordering::Relaxed;
+use libcfs::{prelude::*, task::block_on, time::sleep};
+
+/// The neighbours have moved when nothing has passed for this long.
+const QUIET: Duration = seconds(1);
+/// A neighbour that takes no pushes would go on until its next ping.
+const LONGEST: Duration = seconds(30);
+
+impl Lnet {
+    /// Runs `stop` once this node is no longer needed as a router. This sleeps.
+    pub(crate) fn drain<R>(this: &Arc<Self>, stop: impl FnOnce() -> R) -> R {
+        let has_neighbours = || this.interfaces.lock().iter().any(|it| it.has_connections());
+        if this.is_router() && has_neighbours() {
+            this.is_draining.store(true, Relaxed);
+            Self::announce_change(this);
+            // If the wait is cut short, the stop costs what a crash does.
+            let _ = block_on(until_quiet(this.clone()));
+        }
+        let outcome = stop();
+        this.is_draining.store(false, Relaxed);
+        outcome
+    }
+}
+
+async fn until_quiet(lnet: Arc<Lnet>) {
+    let end = now() + LONGEST;
+    while now() < end {
+        let routed = lnet.stats.routed.read();
+        sleep(QUIET).await;
+        if lnet.stats.routed.read() == routed && lnet.buffers.in_use() == 0 {
+            return;
+        }
+    }
+    warn!("Neighbours still use this router after {} s; stopping anyway", LONGEST.as_secs());
+}
