@@ -12,6 +12,8 @@ rustflags-y += --cfg kernel $(if $(filter 7.2,$(VERSION).$(PATCHLEVEL)),--cfg li
 # `modprobe -r` removes only the nearest dependencies of a module, and no driver that LNet loaded.
 # So the modules that bring LNet up name all that is below them as soft dependencies too.
 below-ptlrpc := ksocklnd
+# It also stops at one that is in use, as `ldlm` would be by `osc` after `mdc` had gone.
+below-mdc := osc
 
 # $(call rust-module,name,directory,the modules that it depends on)
 define rust-module

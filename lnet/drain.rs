@@ -8,6 +8,8 @@ use libcfs::{prelude::*, task::block_on, time::sleep};
 
 /// The neighbours have moved when nothing has passed for this long.
 const QUIET: Duration = seconds(1);
+/// Messages that have not moved for this long are not waited for.
+const STUCK: Duration = seconds(3);
 /// A neighbour that takes no pushes would go on until its next ping.
 const LONGEST: Duration = seconds(30);
 
@@ -29,10 +31,13 @@ impl Lnet {
 
 async fn until_quiet(lnet: Arc<Lnet>) {
     let end = now() + LONGEST;
+    let progress = || (lnet.stats.routed.read(), lnet.buffers.in_use());
+    let mut quiet_for = Duration::ZERO;
     while now() < end {
-        let routed = lnet.stats.routed.read();
+        let before = progress();
         sleep(QUIET).await;
-        if lnet.stats.routed.read() == routed && lnet.buffers.in_use() == 0 {
+        quiet_for = if progress() == before { quiet_for + QUIET } else { Duration::ZERO };
+        if quiet_for >= if lnet.buffers.in_use() == 0 { QUIET } else { STUCK } {
             return;
         }
     }

@@ -64,7 +64,7 @@ pub(super) fn run(lnet: &Arc<Lnet>, mut words: Words<'_>) -> Result<Vec<Message>
             block_on(async move {
                 match source {
                     Some(_) => discovery.finish(deadline).await,
-                    None => discovery.finish_on_any_rail(&lnet, nid, deadline).await,
+                    None => discovery.finish_on_any_rail(&lnet, nid, deadline)?.await,
                 }
             })
         }

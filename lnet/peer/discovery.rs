@@ -4,7 +4,7 @@
 
 use crate::{descriptor::Event, ping, send::Address, wire::PingInfo, Descriptor, Lnet, Nid};
 use libcfs::{
-    future::{race, Either},
+    future::{boxed_with, race, BoxFuture, Either},
     prelude::*,
     time::before,
 };
@@ -36,7 +36,17 @@ impl Discovery {
     }
 
     /// Like [`Self::finish`], and pings `nid` again if the rail fails.
-    pub(crate) async fn finish_on_any_rail(
+    #[inline(never)]
+    pub(crate) fn finish_on_any_rail(
+        self,
+        lnet: &Arc<Lnet>,
+        nid: Nid,
+        deadline: Instant,
+    ) -> Result<BoxFuture<'_, Result<PingInfo>>> {
+        boxed_with(move || self.repeat_until_answered(lnet, nid, deadline))
+    }
+
+    async fn repeat_until_answered(
         mut self,
         lnet: &Arc<Lnet>,
         nid: Nid,
@@ -50,7 +60,7 @@ impl Discovery {
                     None => core::future::pending().await,
                 }
             };
-            match race(self.finish(deadline), diverted).await {
+            match boxed_with(|| race(self.finish(deadline), diverted))?.await {
                 // That was the end of one rail, and there are others.
                 Either::First(Err(ECONNABORTED)) if way.is_some() && now() < deadline => {
                     libcfs::time::sleep(crate::failover::OVERDUE).await;
@@ -82,7 +92,7 @@ impl Lnet {
 
     /// Asks `nid` to describe itself.
     pub async fn ping(this: &Arc<Self>, nid: Nid, timeout: Duration) -> Result<PingInfo> {
-        Discovery::start(this, None, nid)?.finish_on_any_rail(this, nid, now() + timeout).await
+        Discovery::start(this, None, nid)?.finish_on_any_rail(this, nid, now() + timeout)?.await
     }
 
     /// Has the two nodes learn each other's NIDs, for one who is about to work with `nid`. Messages

@@ -4,7 +4,7 @@
 
 use super::{ClientRecord, Target};
 use crate::{wire::presence::Notice, Reason};
-use libcfs::{prelude::*, time::sleep_until};
+use libcfs::{future::boxed_with, prelude::*, time::sleep_until};
 
 const FIRST_PAUSE: Duration = seconds(1);
 /// A client that is out of reach for this long has long stopped trusting its locks, and finds out
@@ -49,7 +49,8 @@ async fn deliver(
     let (notice, mut pause) = (Notice::new(record.import, record.export, instance), FIRST_PAUSE);
     while is_needed() {
         let next_attempt = now() + pause;
-        if let Ok(reply) = target.rpc.send_notice(record.nid, &notice).await {
+        let sending = boxed_with(|| target.rpc.send_notice(record.nid, &notice));
+        if let Ok(reply) = async { sending?.await }.await {
             return Some(reply.status().map(drop));
         }
         sleep_until(next_attempt).await;

@@ -48,7 +48,9 @@ fn silent_rail(net: &str) -> Result<()> {
         let stalls = Vec::from_iter(reports.iter().map(|it| it.longest_stall));
         let returns = Vec::from_iter(reports.iter().filter_map(|it| it.longest_rail_return));
         println!("{end}: longest stalls {stalls:.2?}, in use again after {returns:.1?}");
-        reports.iter().try_for_each(|report| Ok(ensure!(report.passed, "{report}")))?;
+        for report in &reports {
+            ensure!(report.passed, "{report}");
+        }
         ensure!(stalls.iter().filter(|&&stall| stall > 2.0).count() <= runs / 10, "it is too slow");
     }
     Ok(())

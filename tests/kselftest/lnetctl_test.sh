@@ -40,7 +40,7 @@ test_the_service_puts_the_node_where_its_file_says() {
 	ip link set second up
 	ip link set third up
 	printf 'net:\n- net type: tcp\n  interfaces: [second]\n  tcp bonding: 0\n' >/etc/lnet.conf
-	sed -n 's/^ExecStart=//p' ../../packaging/lnet.service | sed 's|/usr/sbin/||g' | sh -e
+	sed -n 's/^ExecStart=//p' "$CHECKOUT/packaging/lnet.service" | sed 's|/usr/sbin/||g' | sh -e
 	rm /etc/lnet.conf
 	same 198.51.100.1@tcp lctl list_nids
 	echo '198.51.100.1 this-node' >>/etc/hosts

@@ -7,11 +7,13 @@
 test_early_replies_carry_a_request_through_the_delay_policy() {
 	modprobe ptlrpc at_min=1 at_extra=3
 	start_file_system a-osc
-	probe 0 a-osc/1 read 0 1
+	probe 0 a-osc/1 write 0 1 7
+	probe 0 a-osc/1 sync
 	lctl set_param ost.OSS.ost_io.nrs_delay_max=10 ost.OSS.ost_io.nrs_delay_min=10 \
 		ost.OSS.ost_io.nrs_policies=delay
-	probe 0 a-osc/1 read 1 1
-	happened 'rpc.extended opcode=OST_READ' 2
+	probe 0 a-osc/1 write 1 1 7
+	probe 0 a-osc/1 sync
+	happened 'rpc.extended opcode=OST_WRITE' 2
 	lctl get_param -n osc.a-osc.import | grep -x '       timeouts: 0'
 	lctl get_param -n osc.a-osc.timeouts | grep -E '^portal 6   : cur  [1-9][0-9] '
 	logged 'ost_io: This server is not able to keep up with request traffic (cpu-bound).'
