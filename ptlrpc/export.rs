@@ -3,6 +3,7 @@
 //! A target's end of its connection to one client.
 
 mod callback;
+mod committed;
 mod slots;
 
 pub(crate) use slots::Admission;
@@ -210,8 +211,8 @@ impl Export {
 
     /// Up to which transno this client's changes are durable.
     pub(crate) fn last_committed(&self) -> u64 {
-        let last = self.session.lock().slots.last_transno;
-        last.min(self.target.committed_transno())
+        let committed = self.target.committed_transno();
+        self.session.lock().slots.transnos.last_committed(committed)
     }
 }
 

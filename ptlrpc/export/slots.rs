@@ -2,7 +2,7 @@
 
 //! Making each request take effect once: which are running, and the replies kept for resends.
 
-use super::{Export, Session};
+use super::{committed::OwnTransnos, Export, Session};
 use crate::{wire::Body, Incoming, Response, MAX_CHANGES};
 use libcfs::prelude::*;
 
@@ -46,6 +46,7 @@ pub(crate) struct Slots {
     acknowledged: u64,
     /// The highest of its changes that has been answered.
     pub(crate) last_transno: u64,
+    pub(super) transnos: OwnTransnos,
     pub(crate) released_by_xid: u64,
     pub(crate) released_by_tag: u64,
 }
@@ -55,9 +56,11 @@ impl Slots {
         let slot = |&SavedReply { tag, xid, ref response }| {
             Ok(Slot { tag, xid, response: Some(response.try_clone()?) })
         };
+        let last_transno = replies.iter().map(|it| it.response.transno).max().unwrap_or(0);
         Ok(Self {
             slots: replies.iter().map(slot).try_vec_of_results()?,
-            last_transno: replies.iter().map(|it| it.response.transno).max().unwrap_or(0),
+            last_transno,
+            transnos: OwnTransnos::restore(last_transno),
             ..Self::default()
         })
     }
@@ -162,6 +165,7 @@ impl Incoming {
         // Once the request has taken effect, keeping its reply must not fail.
         response.share()?;
         slots.slots.reserve(slots.running.len())?;
+        slots.transnos.reserve(slots.running.len())?;
         let is_freed = |slot: &Slot| slot.response.is_none() && slot.tag != self.tag;
         let freed = slots.slots.iter().filter(|it| is_freed(it)).map(|it| it.tag).try_vec()?;
         let outcome = apply(response, SlotChange { tag: self.tag, xid: self.xid, freed: &freed })?;
@@ -205,6 +209,7 @@ impl Running<'_> {
         }
         let slots = &mut self.export.session.lock().slots;
         slots.last_transno = slots.last_transno.max(response.transno);
+        slots.transnos.add(response.transno);
         if !slots.is_overtaken(xid, tag) {
             slots.release(tag);
             // This can fail only for a request that has changed nothing, and may run again.

@@ -62,7 +62,7 @@ fn fsx(lab: &Lab, boot: Boot, Fsx { name, arguments }: &Fsx) -> Result<()> {
     let directory =
         directory.with_context(|| format!("LUSTRE_TEST_FSX names no directory with {name}"))?;
     let (mut client, _server) =
-        boot(lab, &Image::find()?.without_slab_checks().sharing(directory))?;
+        boot(lab, &Image::find()?.with_fast_clock().without_slab_checks().sharing(directory))?;
     mount_twice(&mut client)?;
     // By default the file has up to 256 KiB, which makes two stripes on each object.
     client.run(

@@ -63,10 +63,11 @@ fn serves_our_client(lab: &Lab) -> Result<()> {
     ensure!(probe(&mut client, &format!("{object} read 0 2"))? == 8192);
 
     // Lustre's client learns the size by a glimpse, and then gets the data by a blocking AST.
-    probe(&mut client, &format!("{object} write 1 300 2"))?;
-    ensure!(server.run("stat -c %s /mnt/lustre/file")?.trim() == (301 * 4096).to_string());
-    client.run("[ $(lctl get_param -n osc.a-osc.cur_dirty_bytes) = 1228800 ]")?;
-    ensure!(server.run("tr -cd '\\2' </mnt/lustre/file | wc -c")?.trim() == "1228800");
+    // The pages stay dirty until then, as they are too few to fill a request.
+    probe(&mut client, &format!("{object} write 1 200 2"))?;
+    ensure!(server.run("stat -c %s /mnt/lustre/file")?.trim() == (201 * 4096).to_string());
+    client.run("[ $(lctl get_param -n osc.a-osc.cur_dirty_bytes) = 819200 ]")?;
+    ensure!(server.run("tr -cd '\\2' </mnt/lustre/file | wc -c")?.trim() == "819200");
     client.wait_for("[ $(lctl get_param -n ldlm.namespaces.a-osc.lock_count) = 0 ]")?;
     probe(&mut client, &format!("{object} truncate 8192"))?;
     probe(&mut client, &format!("{object} sync"))?;

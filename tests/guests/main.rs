@@ -73,7 +73,8 @@ fn trial(&(name, needs, test): &Test) -> Trial {
     let run = move || {
         let pcap = std::env::var_os("LUSTRE_TEST_PCAP");
         let rig = Rig::new(pcap.as_ref().map(AsRef::as_ref))?;
-        test(&Lab { rig, ours: Image::find()?, lustre: Image::find_peer()? })
+        let ours = Image::find()?.with_fast_clock();
+        test(&Lab { rig, ours, lustre: Image::find_peer()?.map(Image::with_fast_clock) })
     };
     let is_skipped = matches!(needs, Needs::IdleHost | Needs::Patience | Needs::PatienceAndLustre)
         || (needs == Needs::RealLustre && !Image::has_peer());

@@ -80,3 +80,23 @@ fn a_resent_write_has_its_data_fetched_although_it_is_not_run_again() {
     let bytes_sent: usize = stats.split(' ').nth(7).unwrap().parse().unwrap();
     assert_eq!((events(&server, "write.applied").len(), bytes_sent / (64 * 4096)), (1, 2));
 }
+
+/// Lustre's client logs that a target "went back in time" if it hears a lower one after a restart.
+#[test]
+fn the_last_committed_transno_that_a_client_is_told_is_its_own_and_outlives_a_crash() {
+    let bench = Bench::new();
+    let server = bench.durable_server(&["osd commit_interval_ms=3600000"]);
+    let [first, second] = [1, 2].map(|number| bench.client(number, &[]));
+    let told = |node: &Node| node.run(|client| async move { client.import().last_committed() });
+    first.write(0, 1, 1);
+    first.sync().unwrap();
+    let own = told(&first);
+    second.write(1, 1, 2);
+    second.sync().unwrap();
+    assert!(own > 0 && told(&second) > own);
+    first.send(OBJECT, 2, 3);
+    assert_eq!(told(&first), own);
+    restart(&server);
+    first.sync().unwrap();
+    assert!(told(&first) > told(&second));
+}

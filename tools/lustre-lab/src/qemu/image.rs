@@ -16,8 +16,7 @@ const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 net.ifnames=0 ipv6.disa
 const CPU: &str = "max,erms=off,la57=off";
 
 const SLAB_CHECKS: &str = "slub_debug=FZP,kmalloc-* hash_pointers=always";
-/// It runs at exactly the host's rate, which lets the lab compare the guests' clocks. On a busy host
-/// a guest may take its TSC for six times as slow as it is, and would see soft lockups by that.
+/// It runs at exactly the host's rate, which lets the lab compare the guests' clocks.
 const EXACT_CLOCK: &str = "clocksource=hpet tsc=unstable";
 /// As cheap to read as a real machine's.
 const FAST_CLOCK: &str = "clocksource=tsc tsc=reliable";
@@ -48,9 +47,14 @@ impl Image {
         Self { checks_slabs: false, ..self }
     }
 
+    /// The same for guests whose clocks are never compared.
+    pub fn with_fast_clock(self) -> Self {
+        Self { clock: FAST_CLOCK, ..self }
+    }
+
     /// The same on a machine that is the same for ours and for real Lustre.
     pub fn for_benchmark(self) -> Self {
-        Self { clock: FAST_CLOCK, memory_mib: LARGE_MEMORY_MIB, ..self.without_slab_checks() }
+        Self { memory_mib: LARGE_MEMORY_MIB, ..self.without_slab_checks().with_fast_clock() }
     }
 
     /// The same with that many CPUs.
@@ -123,7 +127,8 @@ impl Image {
         if is_debug(&self.release) {
             qemu.args(DEBUG_MACHINE);
         }
-        qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {} {checks}", self.clock)]);
+        let rate = host_tsc_khz().map(|khz| format!("tsc_early_khz={khz}")).unwrap_or_default();
+        qemu.args(["-append", &format!("{KERNEL_ARGUMENTS} {} {rate} {checks}", self.clock)]);
         qemu.arg("-kernel").arg(self.directory.join("vmlinuz"));
         qemu.arg("-initrd").arg(self.directory.join("initramfs"));
         let shares = [("root", "root"), ("installed", "installed"), ("checkout", "checkout")];
@@ -137,6 +142,14 @@ impl Image {
         }
         qemu
     }
+}
+
+/// A guest reads the host's TSC, and on a busy host would measure its rate wrongly by several times.
+fn host_tsc_khz() -> Option<u64> {
+    let cpus = fs::read_to_string("/proc/cpuinfo").ok().filter(|it| it.contains("constant_tsc"))?;
+    let (_, bogomips) = cpus.lines().find(|line| line.starts_with("bogomips"))?.split_once(':')?;
+    // On x86 that is twice the rate in MHz.
+    Some((bogomips.trim().parse::<f64>().ok()? * 500.0) as u64)
 }
 
 fn is_debug(release: &str) -> bool {

@@ -5,6 +5,7 @@
 
 use super::{guest::Guest, Drive};
 use anyhow::{anyhow, Result};
+use lnet::{config::NodeList, Nid};
 use std::cell::Cell;
 
 /// One target with its disk. It is formatted by the first guest that starts it.
@@ -23,10 +24,10 @@ impl LustreTarget {
     ///
     /// `nids` is the server's NID, with a colon and its partner's if both may run the targets.
     pub fn file_system(name: &str, object_targets: usize, nids: &str) -> Result<Vec<Self>> {
-        // A colon in an IPv6 address comes before the net.
-        let is_end = |part: &str| part.rsplit(',').next().is_some_and(|nid| nid.contains('@'));
-        let parts = Vec::from_iter(nids.split(':'));
-        let nodes = Vec::from_iter(parts.split_inclusive(|it| is_end(it)).map(|it| it.join(":")));
+        let NodeList(nodes) =
+            NodeList::parse(nids).map_err(|mistake| anyhow!("{nids}: {mistake:?}"))?;
+        let join = |nids: &[Nid]| Vec::from_iter(nids.iter().map(Nid::to_string)).join(",");
+        let nodes = Vec::from_iter(nodes.iter().map(|nids| join(nids)));
         let for_each_node = |option: &str| {
             Vec::from_iter(nodes.iter().map(|it| format!(" --{option}={it}"))).concat()
         };
