@@ -17,7 +17,7 @@ use crate::{
 };
 use core::{future::pending, sync::atomic::Ordering::Relaxed};
 use libcfs::{
-    future::first_of,
+    future::{first_of, with_stack_to_spare},
     payload::{Buffer, Payload, PAGE_SIZE},
     prelude::*,
     sync::Permit,
@@ -239,9 +239,13 @@ impl Received {
 }
 
 /// Delivers a message that this node sent to itself.
-pub(crate) fn deliver_locally(lnet: &Arc<Lnet>, header: Header, payload: Payload) {
-    let fate = recipient(lnet, &header).map_or(Fate::Drop, Fate::Deliver);
-    Faults::screen(lnet, Nid::LOOPBACK, Received { header, via: None, payload, fate });
+pub(crate) fn deliver_locally(lnet: &Arc<Lnet>, header: Header, mut payload: Payload) {
+    // This runs on top of its sender, and so does the answer on top of this.
+    with_stack_to_spare(&mut || {
+        let fate = recipient(lnet, &header).map_or(Fate::Drop, Fate::Deliver);
+        let payload = core::mem::take(&mut payload);
+        Faults::screen(lnet, Nid::LOOPBACK, Received { header, via: None, payload, fate });
+    });
 }
 
 /// Who takes the message, provided that it fits.

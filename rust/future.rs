@@ -22,6 +22,12 @@ fn with_room<R: Send>(mut work: impl FnMut() -> R + Send) -> R {
     work()
 }
 
+/// Calls `work` once, with as much stack as a [`BoxFuture`] is polled with. This may sleep.
+#[inline(never)]
+pub fn with_stack_to_spare(work: &mut (dyn FnMut() + Send)) {
+    with_room(work);
+}
+
 /// A future on the heap, as trait methods return them. It is polled only with stack to spare.
 pub struct BoxFuture<'a, T>(Box<dyn Future<Output = T> + Send + 'a>);
 

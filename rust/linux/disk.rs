@@ -2,7 +2,7 @@
 
 //! Files as disks, through the page cache.
 
-use super::{bindings, extra};
+use super::{bindings, extra, stack::with_room};
 use crate::{prelude::*, time::sleep};
 use core::{
     ffi::CStr,
@@ -149,9 +149,12 @@ impl Disk {
     pub fn read_at(&self, offset: u64, mut bytes: &mut [u8]) -> Result {
         let mut offset = position(offset)?;
         while !bytes.is_empty() {
-            let (start, len) = (bytes.as_mut_ptr().cast(), bytes.len());
-            // SAFETY: The file is open, and the pointer and the length are those of a slice.
-            let count = unsafe { bindings::kernel_read(self.0.as_ptr(), start, len, &mut offset) };
+            // A file system and the block layer beneath it take much of a stack.
+            let count = with_room(|| {
+                let (start, len) = (bytes.as_mut_ptr().cast(), bytes.len());
+                // SAFETY: The file is open, and the pointer and the length are those of a slice.
+                unsafe { bindings::kernel_read(self.0.as_ptr(), start, len, &mut offset) }
+            });
             bytes = bytes.get_mut(progress(count)?..).ok_or(EIO)?;
         }
         Ok(())
@@ -161,9 +164,11 @@ impl Disk {
     pub fn write_at(&self, offset: u64, mut bytes: &[u8]) -> Result {
         let mut offset = position(offset)?;
         while !bytes.is_empty() {
-            let (start, len) = (bytes.as_ptr().cast(), bytes.len());
-            // SAFETY: The file is open, and the pointer and the length are those of a slice.
-            let count = unsafe { bindings::kernel_write(self.0.as_ptr(), start, len, &mut offset) };
+            let count = with_room(|| {
+                let (start, len) = (bytes.as_ptr().cast(), bytes.len());
+                // SAFETY: The file is open, and the pointer and the length are those of a slice.
+                unsafe { bindings::kernel_write(self.0.as_ptr(), start, len, &mut offset) }
+            });
             bytes = bytes.get(progress(count)?..).ok_or(EIO)?;
         }
         Ok(())
