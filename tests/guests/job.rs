@@ -47,7 +47,8 @@ pub(crate) fn finish(hosts: &mut [Host], limit: Duration) -> Result<()> {
                 fail(host, "it is still running")?;
             }
         }
-        sleep(Duration::from_secs(2));
+        // Each look starts a shell, which costs an emulated guest a fifth of a second.
+        sleep((started.elapsed() / 10).clamp(Duration::from_secs(2), Duration::from_secs(20)));
     }
     Ok(())
 }

@@ -88,7 +88,7 @@ fn await_recovery(server: &mut Host, targets: &[&str], gone: usize) -> Result<u6
                 break status;
             }
             ensure!(started.elapsed() < RECOVERY_LIMIT, "{target} does not recover:\n{status}");
-            sleep(Duration::from_secs(1));
+            sleep(Duration::from_secs(3));
         };
         let field = |key: &str| status.lines().find_map(|line| line.strip_prefix(key));
         let has_objects = target.contains("OST");

@@ -2,10 +2,13 @@
 
 //! Running `tests/programs/run` on two clients that have mounted a file system.
 
-use crate::job;
+use crate::{job, number_from};
 use anyhow::{ensure, Context, Result};
 use lustre_lab::qemu::Host;
-use std::{env, time::Instant};
+use std::{
+    env,
+    time::{Duration, Instant},
+};
 
 const ALL: [&str; 7] =
     ["fio-buffered", "fio-direct", "fio-mmap", "appends", "git-clone", "random-mix", "tree"];
@@ -27,13 +30,19 @@ pub(crate) fn run(
     let started = Instant::now();
     let directory = clients[0].run("mktemp -d -p /mnt/lustre")?;
     let directory = directory.trim();
+    let files = number_from("LUSTRE_TEST_FILES", 5000)?;
     for (client, role) in clients.iter_mut().zip(["first", "second"]) {
-        job::start(client, &format!("tests/programs/run {program} {role} {directory}"))?;
+        job::start(
+            client,
+            &format!("FILES={files} tests/programs/run {program} {role} {directory}"),
+        )?;
     }
     clients[0].wait_for(&format!(
         "[ -e /tmp/job.status ] || [ -n \"$(find {directory} -type f -size +0 -print -quit)\" ]"
     ))?;
-    let outcome = meanwhile(clients).and_then(|()| job::finish(clients, job::LIMIT));
+    // Each file takes some 25 requests, and the emulator up to 10 ms for one.
+    let for_files = Duration::from_secs(if program == "tree" { files as u64 } else { 0 });
+    let outcome = meanwhile(clients).and_then(|()| job::finish(clients, job::LIMIT + for_files));
     outcome.with_context(|| program.to_string())?;
     eprintln!("{program}: {} s", started.elapsed().as_secs());
     for client in clients {
