@@ -61,7 +61,8 @@ impl LustreTarget {
             );
         }
         let directory = self.mount_point();
-        script += &format!("mkdir -p {directory}; mount -t lustre {device} {directory}");
+        // The first mount labels the disk as registered, which an early power cut must not undo.
+        script += &format!("mkdir -p {directory}; mount -t lustre {device} {directory}; sync");
         let Err(cause) = guest.run_script(&script)? else { return Ok(()) };
         let log = guest.run_script("dmesg | tail -n 15")?.unwrap_or_default();
         Err(anyhow!("{} does not start: {cause}\nIts server's log ends:\n{log}", self.name))
