@@ -131,6 +131,11 @@ impl Incoming {
         self.has_flags(Body::REPLAY | Body::REQUESTS_REPLAYED | Body::LOCKS_REPLAYED)
     }
 
+    /// Whether its client is one of ours.
+    pub(super) fn has_extensions(&self) -> bool {
+        self.export.as_ref().is_some_and(|export| export.has_extensions())
+    }
+
     pub(crate) fn has_flags(&self, any: u32) -> bool {
         self.message.body.flags.get() & any != 0
     }

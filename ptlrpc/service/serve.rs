@@ -46,6 +46,8 @@ impl<H: Handler> Server<H> {
             Err(ESTALE) => {}
             // The client would go on without what it is replaying. Unanswered, it tries again.
             Err(ENOMEM) if request.is_part_of_recovery() => {}
+            // So would Lustre's client, which takes any answer to a replayed write as its end.
+            Err(EINPROGRESS) if request.is_replay() && !request.has_extensions() => {}
             Err(error) => {
                 request.reply(kind_of(error), &Response::failure(error), shared.estimate())
             }

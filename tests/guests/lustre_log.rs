@@ -26,6 +26,8 @@ const ROUTINE: &[&[&str]] = &[
     &["-MDT0000: operation", "failed: rc = -19"],
     &["-lwp-", ": operation", "failed: rc = -107"],
     &["ldlm_cancel from 0@lo", "bad export cookie"],
+    // A stopping target clears its locks before it waits for the requests that still use some.
+    &["filter-", "refcount nonzero", "after lock cleanup"],
 ];
 
 fn is_complaint(line: &str) -> bool {

@@ -10,7 +10,7 @@ use crate::{
     mount::{boot_clients, start_servers, NID, SERVER},
     number_from, programs, timings, Lab, Needs, Test,
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use lustre_lab::qemu::{Drive, Host, LustreTarget};
 use std::{
     slice,
@@ -37,7 +37,7 @@ const RECOVERY_LIMIT: Duration = Duration::from_secs(960);
 /// Servers that can be made to go away and come back.
 trait Servers {
     /// Returns when the targets have recovered, with the writes that they have had replayed.
-    fn suffer_outage(&mut self) -> Result<u64>;
+    fn suffer_outage(&mut self, clients: &mut [Host; 2]) -> Result<u64>;
 
     /// Checks what there is to check while no program runs.
     fn check(&mut self, clients: &mut [Host; 2]) -> Result<()>;
@@ -57,7 +57,8 @@ fn run_programs(servers: &mut impl Servers, clients: &mut [Host; 2]) -> Result<u
                 while outages < due && !job::are_over(clients)? {
                     let started = Instant::now();
                     outages += 1;
-                    let count = servers.suffer_outage().context(format!("outage {outages}"))?;
+                    let count =
+                        servers.suffer_outage(clients).context(format!("outage {outages}"))?;
                     let seconds = started.elapsed().as_secs();
                     eprintln!("outage {outages}: {seconds} s, {count} replays on object targets");
                     replayed += count;
@@ -75,9 +76,13 @@ fn run_programs(servers: &mut impl Servers, clients: &mut [Host; 2]) -> Result<u
 }
 
 /// Waits until `targets` on `server` have recovered with all their clients, and returns the number
-/// of requests that were replayed on the object targets among them. Each of those has `gone`
-/// clients that cannot come back.
-fn await_recovery(server: &mut Host, targets: &[&str], gone: usize) -> Result<u64> {
+/// of requests that were replayed on the object targets among them. `gone` says how many clients
+/// of such a target have no reason to come back.
+fn await_recovery(
+    server: &mut Host,
+    targets: &[&str],
+    mut gone: impl FnMut(&str) -> Result<usize>,
+) -> Result<u64> {
     let started = Instant::now();
     let mut replayed = 0;
     for target in targets {
@@ -93,8 +98,11 @@ fn await_recovery(server: &mut Host, targets: &[&str], gone: usize) -> Result<u6
         let field = |key: &str| status.lines().find_map(|line| line.strip_prefix(key));
         let has_objects = target.contains("OST");
         if let Some((back, all)) = field("completed_clients: ").and_then(|it| it.split_once('/')) {
-            let due = all.parse::<usize>()? - if has_objects { gone } else { 0 };
-            ensure!(back.parse() == Ok(due), "{target} lost a client:\n{status}");
+            let missing = all.parse::<usize>()? - back.parse::<usize>()?;
+            if missing > if has_objects { gone(target)? } else { 0 } {
+                let log = server.run("dmesg | grep -v Denying | tail -n 20")?;
+                bail!("{target} lost a client:\n{status}{log}");
+            }
         }
         if has_objects {
             replayed += field("replayed_requests: ").map_or(Ok(0), str::parse)?;
@@ -126,12 +134,12 @@ struct LustreServer<'a> {
 }
 
 impl Servers for LustreServer<'_> {
-    fn suffer_outage(&mut self) -> Result<u64> {
+    fn suffer_outage(&mut self, _: &mut [Host; 2]) -> Result<u64> {
         // Its log goes with its power.
         self.host.take().iter_mut().try_for_each(|host| self.complaints.collect(host))?;
         let host = self.host.insert(self.lab.rig.boot(self.lab.lustre(), "server", &[SERVER])?);
         host.start_targets(&self.targets)?;
-        await_recovery(host, &TARGETS, 0)
+        await_recovery(host, &TARGETS, |_| Ok(0))
     }
 
     fn check(&mut self, clients: &mut [Host; 2]) -> Result<()> {
@@ -158,14 +166,14 @@ struct LustrePair {
 }
 
 impl Servers for LustrePair {
-    fn suffer_outage(&mut self) -> Result<u64> {
+    fn suffer_outage(&mut self, _: &mut [Host; 2]) -> Result<u64> {
         let target = &self.targets[self.moves % self.targets.len()];
         let from = self.moves / self.targets.len() % 2;
         self.moves += 1;
         self.hosts[from].run(&format!("umount {}", target.mount_point()))?;
         let partner = &mut self.hosts[1 - from];
         partner.start_targets(slice::from_ref(target))?;
-        await_recovery(partner, &[&target.name], 0)
+        await_recovery(partner, &[&target.name], |_| Ok(0))
     }
 
     fn check(&mut self, clients: &mut [Host; 2]) -> Result<()> {
@@ -181,6 +189,13 @@ fn failovers_of_lustre(lab: &Lab) -> Result<()> {
     let mut pair = LustrePair { hosts: [server, partner], targets, complaints, moves: 0 };
     run_programs(&mut pair, &mut clients)?;
     pair.complaints.expect_none()
+}
+
+/// How many of Lustre's `clients` have lately left `target` for want of work. They do so even if it
+/// is down and cannot hear of that.
+fn count_idle(clients: &mut [Host; 2], target: &str) -> Result<usize> {
+    let script = format!("lctl get_param -n osc.{target}-osc-*.state");
+    clients.iter_mut().map(|client| Ok(usize::from(client.run(&script)?.contains("IDLE")))).sum()
 }
 
 struct OurServer<'a> {
@@ -208,10 +223,10 @@ impl OurServer<'_> {
 }
 
 impl Servers for OurServer<'_> {
-    fn suffer_outage(&mut self) -> Result<u64> {
+    fn suffer_outage(&mut self, clients: &mut [Host; 2]) -> Result<u64> {
         self.check_log()?;
         // Our metadata target has restarted too, and connects as a new client.
-        await_recovery(self.boot()?, &TARGETS, 1)
+        await_recovery(self.boot()?, &TARGETS, |target| Ok(1 + count_idle(clients, target)?))
     }
 
     fn check(&mut self, clients: &mut [Host; 2]) -> Result<()> {
@@ -230,7 +245,12 @@ fn power_cuts_under_lustre(lab: &Lab) -> Result<()> {
     let mut clients = boot_clients(lab, [lab.lustre(); 2])?;
     let mut server = OurServer { lab, host: None, drive: Drive::new()? };
     server.boot()?;
-    clients.iter_mut().try_for_each(|client| mount(client, NID))?;
+    for client in &mut clients {
+        // A recovery that waits for an idle client takes 300 s, which Lustre's write-back spends
+        // asleep. The kernel would take that for a hang, and stop.
+        client.run("echo 0 >/proc/sys/kernel/hung_task_timeout_secs")?;
+        mount(client, NID)?;
+    }
     ensure!(run_programs(&mut server, &mut clients)? > 0, "no write was replayed");
     Ok(())
 }

@@ -60,7 +60,7 @@ fn attempt(machine: &Machine, line: &str) -> Result<String, String> {
 
 /// Runs the commands between the semicolons.
 #[track_caller]
-fn run(machine: &Machine, lines: &str) -> String {
+pub(crate) fn run(machine: &Machine, lines: &str) -> String {
     lines.split("; ").map(|line| attempt(machine, line).unwrap()).collect()
 }
 

@@ -3,6 +3,8 @@
 //! The replies that a target keeps for resends.
 
 use super::*;
+use crate::simulated::admin;
+use std::{cell::Cell, rc::Rc};
 
 /// LU-11131, with a crash and with a failover's orderly stop.
 #[test]
@@ -99,4 +101,34 @@ fn the_last_committed_transno_that_a_client_is_told_is_its_own_and_outlives_a_cr
     restart(&server);
     first.sync().unwrap();
     assert!(told(&first) > told(&second));
+}
+
+/// Lustre's client would go on to its next replay, and this write would be lost without a word.
+#[test]
+fn a_replay_whose_transfer_fails_is_answered_only_if_its_client_is_ours() {
+    /// The further flags of our connects, the last of which is that of our extensions.
+    const OUR_FLAGS: [u8; 8] = ((1u64 << 20) | (1 << 63)).to_le_bytes();
+    for is_ours in [true, false] {
+        let bench = Bench::new();
+        let refusals = Rc::new(Cell::new(0));
+        let counted = refusals.clone();
+        bench.0.set_tamperer(Some(Box::new(move |bytes| {
+            if let Some(at) = bytes.windows(8).position(|it| it == OUR_FLAGS && !is_ours) {
+                bytes[at + 7] = 0;
+            }
+            let refuses = bytes.windows(4).any(|it| it == EINPROGRESS.status().to_le_bytes());
+            counted.set(counted.get() + usize::from(refuses));
+        })));
+        let server = bench.durable_server(&["osd commit_interval_ms=3600000"]);
+        let client = bench.client(1, &[]);
+        client.write(0, 64, 1);
+        bench.pass(6);
+        admin::run(&client.0, "fault drop add -s * -d * -m GET -p 8 -r 1");
+        restart(&server);
+        bench.pass(70);
+        assert!(has_logged(&server, "Bulk IO of OST_WRITE"));
+        assert_eq!(refusals.get() > 0, is_ours);
+        admin::run(&client.0, "fault drop del -a");
+        assert_eq!((client.sync(), bench.client(2, &[]).read(63, 1)), (Ok(()), vec![1]));
+    }
 }
